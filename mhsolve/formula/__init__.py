@@ -1,0 +1,1 @@
+"""Formulas: parsed to a tree, evaluated on arrays, differentiated and taken apart."""

@@ -1,0 +1,131 @@
+"""A problem as its file states it: read, checked, and with every parameter resolved."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from mhsolve.arrays import Floats
+from mhsolve.formula.expression import Expr
+from mhsolve.options import SolverOptions
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A formula of the variables. Parameters are numbers in it, except those that types set."""
+
+    place: str  # such as "utility.agent"
+    text: str
+    expr: Expr
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    name: str
+    points: Floats  # distinct; ascending for choices, and otherwise in the user's order
+    is_range: bool = False  # given by min and max, with min < max
+    continuous: bool = False
+    ends: tuple[float, float] | None = None  # a range's min and max; a step may fall short of max
+
+
+@dataclass(frozen=True, eq=False)
+class Role:
+    """The variables of one role. It ranges over their product, the last changing fastest."""
+
+    grids: tuple[Grid, ...] = ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(grid.name for grid in self.grids)
+
+    @property
+    def size(self) -> int:
+        return math.prod(len(grid.points) for grid in self.grids)
+
+    def columns(self) -> dict[str, Floats]:
+        """Each variable's value at every point of the product."""
+        mesh = np.meshgrid(*(grid.points for grid in self.grids), indexing="ij")
+        return {name: values.ravel() for name, values in zip(self.names, mesh)}
+
+    def at(self, index: int) -> dict[str, float]:
+        """The variables' values at one point of the product."""
+        where = np.unravel_index(index, [len(grid.points) for grid in self.grids] or [1])
+        return {grid.name: float(grid.points[i]) for grid, i in zip(self.grids, where)}
+
+
+@dataclass(frozen=True)
+class Formulation:
+    objective: Literal["principal", "agent"] = "principal"
+    reservation_utility: float | None = None  # set if the objective is the principal's
+    wealth: float = 0.0
+    binding: bool = False
+    information: Literal["hidden", "full"] = "hidden"
+    lotteries: Literal["all", "action", "compensation", "none"] = "all"
+    implement: dict[str, float] = field(default_factory=dict)  # exact points of action grids
+    discount: float | None = None
+    initial_promise: float | None = None
+    periods: int | None = None  # None is an infinite horizon
+
+
+@dataclass(frozen=True)
+class AgentType:
+    name: str
+    mass: float
+    weight: float
+    parameters: dict[str, float]  # every parameter that differs by type; the same keys for all
+    reservation_utility: float | None = None  # screening by a principal: its own, or the common one
+
+
+@dataclass(frozen=True)
+class ClubKind:
+    name: str
+    jobs: dict[str, Formula]  # where information is hidden, the first job takes the action
+    only: Formula | None  # of actions and inputs; it admits at least one pair
+    information: Literal["hidden", "full"]
+
+
+@dataclass(frozen=True)
+class PayRule:
+    """`[contract]`: every compensation variable as a formula of output and of bounded terms."""
+
+    pay: dict[str, Formula]
+    terms: dict[str, tuple[float, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """What `mhsolve.load` returns. `title`, `model`, `parameters` and `to_dict` are public."""
+
+    title: str
+    model: Literal["moral-hazard", "screening", "clubs", "repeated"]
+    parameters: dict[str, float]
+    choice: Role  # compensation, or in screening the allocation
+    output: Role
+    action: Role
+    input: Role
+    promise: Role
+    agent: Formula | None  # None in clubs, where each job has its own
+    principal: Formula | None
+    technology: Floats  # p: (actions, inputs, outputs), rows summing to 1; (1, 1, 1) in screening
+    formulation: Formulation
+    types: tuple[AgentType, ...]
+    endowments: dict[str, float]
+    clubs: tuple[ClubKind, ...]
+    pay_rule: PayRule | None
+    solver: SolverOptions
+    document: dict[str, Any]  # the file's tables, overrides applied and any CSV table inlined
+    source: str  # the file's name, for messages; empty for a dict
+    warnings: tuple[str, ...]
+    load_seconds: float
+
+    def to_dict(self) -> dict[str, Any]:
+        """The problem as plain data, which `mhsolve.load` accepts."""
+        from copy import deepcopy
+
+        return deepcopy(self.document)
+
+    def __repr__(self) -> str:
+        return f"<Problem {self.title or self.source!r}: {self.model}>"
