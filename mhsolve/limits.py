@@ -4,6 +4,7 @@ FILE_BYTES = 50_000_000
 FORMULA_LENGTH = 20_000  # characters
 FORMULA_DEPTH = 100  # nested brackets, calls, signs and powers
 GRID_POINTS = 10_000_000  # of one role: the product over its variables
+VARIABLES = 12  # of one role
 TABLE_ENTRIES = 100_000_000  # numbers in any one array, such as technology or tabulated utility
 CLUB_BLOCKS = 2_000_000  # actions × inputs × types^jobs, for one kind of club
 TYPES = 300

@@ -1,0 +1,1 @@
+"""Text to Problem: decoding, overrides, parameters, grids, technology and the other tables."""

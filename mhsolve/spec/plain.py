@@ -1,0 +1,79 @@
+"""Python values to plain data: what both strict JSON and TOML can hold."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mhsolve import limits
+from mhsolve.errors import refusal
+
+_DEPTH = 12  # deeper than any problem goes; it also stops a table that contains itself
+
+
+def plain(value: Any, place: str = "", depth: int = 0) -> Any:
+    """A copy made of dicts, lists, strings, booleans and finite numbers. None means absent."""
+    if depth > _DEPTH:
+        raise refusal(place, f"tables and lists are nested past the limit of {_DEPTH} levels.")
+    if isinstance(value, str | os.PathLike):
+        return _text(os.fsdecode(value), place)
+    if isinstance(value, bool | np.bool_):
+        return bool(value)
+    if isinstance(value, float | int | numbers.Number):
+        return _number(value, place)
+    if isinstance(value, Mapping):
+        return {
+            _key(key, place): plain(entry, f"{place}.{key}" if place else key, depth + 1)
+            for key, entry in value.items()
+            if entry is not None
+        }
+    if isinstance(value, range):
+        _check_size(len(value[: limits.GRID_POINTS + 1]), limits.GRID_POINTS, place)
+    elif hasattr(value, "__array__"):
+        array = np.asarray(value)
+        limit = limits.TABLE_ENTRIES if array.ndim > 1 else limits.GRID_POINTS
+        _check_size(array.size, limit, place)
+        return plain(array.tolist(), place, depth + 1)
+    elif not isinstance(value, list | tuple):
+        kind = "nothing" if value is None else f"a {type(value).__name__}"
+        raise refusal(place, f"found {kind}. Give a number, a formula in quotes, or a list.")
+    if set(map(type, value)) == {float} and math.isfinite(sum(value)):
+        return list(value)
+    return [plain(entry, f"{place}[{i}]", depth + 1) for i, entry in enumerate(value, 1)]
+
+
+def _check_size(size: int, limit: int, place: str) -> None:
+    if size > limit:
+        raise refusal(place, f"the list is longer than the limit of {limit:,} numbers.")
+
+
+def _key(key: Any, place: str) -> str:
+    if not isinstance(key, str):
+        raise refusal(place, f"the key {key!r} should be a string.")
+    return _text(key, place)
+
+
+def _text(text: str, place: str) -> str:
+    try:
+        return text.encode().decode()
+    except UnicodeError:
+        raise refusal(place, f"{text!a} is not valid Unicode. Type it again.") from None
+
+
+def _number(value: Any, place: str) -> int | float:
+    if isinstance(value, int | np.integer) and abs(int(value)) < 2**63:
+        return int(value)
+    if isinstance(value, complex | np.complexfloating):
+        raise refusal(place, f"{value} is complex. Give a real number.")
+    try:
+        number = float(value)
+    except (OverflowError, ValueError, TypeError):
+        raise refusal(place, "this number is past the limit of about 1.8e308.") from None
+    if not math.isfinite(number):
+        raise refusal(place, f"{number} is not allowed. Give a finite number.")
+    return number

@@ -1,0 +1,85 @@
+"""Which tables and roles each model has, and the checks of a document's outline."""
+
+from __future__ import annotations
+
+from dataclasses import fields
+from typing import NamedTuple
+
+from mhsolve.errors import refusal
+from mhsolve.options import SolverOptions
+from mhsolve.spec import formulation
+from mhsolve.spec.grids import ROLES
+from mhsolve.spec.reader import Section
+from mhsolve.spec.technology import FORMS
+from mhsolve.version import FORMAT, __version__
+
+
+class Outline(NamedTuple):
+    tables: tuple[str, ...]
+    roles: tuple[str, ...]  # the first is what the contract chooses
+
+
+_COMMON = ("title", "model", "format", "parameters", "grids", "solver")
+_PRODUCTION = ("compensation", "output", "action", "input")
+MODELS = {
+    "moral-hazard": Outline(("utility", "technology", "formulation", "contract"), _PRODUCTION),
+    "screening": Outline(("utility", "types", "formulation"), ("allocation",)),
+    "clubs": Outline(("technology", "types", "endowments", "clubs"), _PRODUCTION),
+    "repeated": Outline(("utility", "technology", "formulation"), (*_PRODUCTION, "promise")),
+}
+TOP_LEVEL = (*_COMMON, *dict.fromkeys(key for model in MODELS.values() for key in model.tables))
+_KEYS = {
+    "formulation": [key for keys in formulation.KEYS.values() for key in keys],
+    "solver": [field.name for field in fields(SolverOptions)],
+    "utility": ["agent", "principal"],
+    "technology": list(FORMS),
+    "grids": list(ROLES),
+}
+
+
+def homes(key: str) -> list[str]:
+    """The full paths that end in this key."""
+    return [f"{table}.{key}" for table, keys in _KEYS.items() if key in keys]
+
+
+def read_model(root: Section) -> str:
+    """Check the format and the top-level keys, on which the meaning of all else depends."""
+    if "format" in root and (version := root.integer("format")) != FORMAT:
+        raise refusal(
+            "format",
+            f"this file has format {version}, and mhsolve {__version__} reads format {FORMAT}."
+            + " Upgrade it: pip install --upgrade mhsolve" * (version > FORMAT),
+        )
+    if not root.entries:
+        raise refusal("", "the problem is empty. `mhsolve init` writes an example to start from.")
+    model: str = root.option("model", tuple(MODELS))
+    elsewhere = {key: f"this key belongs under [{t}]." for t, keys in _KEYS.items() for key in keys}
+    for key in root.entries:
+        if users := [name for name, outline in MODELS.items() if key in outline.tables]:
+            elsewhere[key] = _other_model(model, users)
+    root.allow((*_COMMON, *MODELS[model].tables), elsewhere)
+    return model
+
+
+def role_sections(grids: Section, model: str) -> dict[str, Section]:
+    elsewhere = {
+        role: _other_model(model, [name for name in MODELS if role in MODELS[name].roles])
+        for role in ROLES
+        if role in grids and role not in MODELS[model].roles
+    }
+    grids.allow(MODELS[model].roles, elsewhere)
+    sections = {}
+    for role in MODELS[model].roles:
+        entry = grids.entries.get(role, {})
+        if not isinstance(entry, dict) or (
+            "min" in entry and not isinstance(entry["min"], dict | list)
+        ):
+            grids.reader.fail(grids.at(role), f"the variable needs a name: {role}.NAME = ...")
+        else:
+            sections[role] = grids.section(role)
+    return sections
+
+
+def _other_model(model: str, users: list[str]) -> str:
+    others = " or ".join(f'"{name}"' for name in users)
+    return f'model = "{model}" does not use this. Remove it, or set model = {others} at the top.'

@@ -1,0 +1,93 @@
+"""A file's bytes to text, however an editor, a shell or a spreadsheet saved them."""
+
+from __future__ import annotations
+
+import codecs
+import os
+import re
+
+from mhsolve import limits
+from mhsolve.errors import Fault, ProblemError
+
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_SIGNATURES = {
+    (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"): "a workbook, a document or an archive",
+    (b"%PDF-",): "a PDF",
+    (b"{\\rtf",): "rich text",
+    (b"\x1f\x8b",): "compressed",
+}
+
+
+def read_text(path: str | os.PathLike[str]) -> str:
+    """The file's text, with `\\n` for every line end. A refusal has the path as its source."""
+    name = os.fsdecode(path)
+    try:
+        return _decode(_read_bytes(name))
+    except FileNotFoundError:
+        message = f"no such file.{_similar_file(name)}"
+    except OSError as error:
+        if os.path.isdir(name):
+            message = "this is a directory. Name a file in it."
+        else:
+            message = f"the file cannot be read: {error.strerror}."
+    except UnicodeError:
+        message = "the file is damaged, or in an unknown encoding. Save it again as UTF-8."
+    except ValueError as error:
+        message = str(error)
+    raise ProblemError([Fault("", message)], name)
+
+
+def _read_bytes(name: str) -> bytes:
+    with open(name, "rb") as file:
+        size = os.fstat(file.fileno()).st_size
+        if size <= limits.FILE_BYTES:
+            data = file.read(size or limits.FILE_BYTES + 1)  # a pipe has no size
+            if len(data) <= limits.FILE_BYTES:
+                return data
+    raise ValueError(f"the file is larger than the limit of {limits.FILE_BYTES / 1e6:g} MB.")
+
+
+def _similar_file(name: str) -> str:
+    from difflib import get_close_matches
+
+    folder, base = os.path.split(name)
+    try:
+        close = get_close_matches(base, os.listdir(folder or "."), n=1, cutoff=0.8)
+    except OSError:
+        return ""
+    return f" Did you mean '{os.path.join(folder, close[0])}'?" if close else ""
+
+
+def _decode(data: bytes) -> str:
+    for signatures, kind in _SIGNATURES.items():
+        if data.startswith(signatures):
+            raise ValueError(f"this file is {kind}. Save it as plain text (TOML or CSV).")
+    try:
+        text = data.decode(_encoding(data))
+    except UnicodeDecodeError:
+        if b"\0" in data:
+            raise
+        # Code pages agree on ASCII, so a wrong guess can garble a title but never a number.
+        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")  # DOS ends a file with Ctrl-Z
+    if re.search("[\0-\x08]", text):
+        raise ValueError("this is a binary file. Save it as plain text (TOML or CSV).")
+    return re.sub("\r\r\n|\r\n?", "\n", text)
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows as a zero beside each ASCII character.
+    head = data[:2000]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 2 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
