@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -26,9 +26,11 @@ from mhsolve.spec.solver import read_options
 from mhsolve.spec.technology import FORMS, check_size, read_technology, technology_form
 
 
-def assemble(document: dict[str, Any], source: str, started: float) -> Problem:
+def assemble(
+    document: dict[str, Any], source: str, started: float, warnings: Iterable[str] = ()
+) -> Problem:
     """Read plain data, which becomes the problem's own. `started` is a `time.perf_counter()`."""
-    reader = Reader()
+    reader = Reader(warnings=list(warnings))
     attempt, root = reader.attempt, Section(reader, "", document)
 
     # A fault in the outline would leave names undeclared, and every formula would then fail too.

@@ -58,7 +58,7 @@ def _kind(
         raise refusal(
             section.place,
             f"{admitted:,} actions and inputs, with {types} types in each of {len(jobs)} jobs, are "
-            f"past the limit of {limits.CLUB_BLOCKS:,} clubs of one kind. Use fewer of one of them.",
+            f"past the limit of {limits.CLUB_BLOCKS:,} clubs of one kind. Use fewer of them.",
         )
     return ClubKind(name, {job: needed(u) for job, u in jobs.items()}, only, needed(information))
 

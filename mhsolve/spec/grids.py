@@ -95,6 +95,7 @@ def _plan_range(entry: Section, name: str, role: str) -> _Plan:
         return _Plan(1, lambda: Grid(name, np.array([low])))
 
     def make() -> Grid:
+        points: Floats
         if logarithmic:
             points = np.geomspace(low, high, count)
         elif step is None:

@@ -13,7 +13,7 @@ from mhsolve.spec.overrides import apply_overrides
 from mhsolve.spec.plain import plain
 from mhsolve.spec.problem import Problem
 from mhsolve.spec.text import read_text
-from mhsolve.spec.toml_syntax import parse_toml
+from mhsolve.spec.toml_syntax import doubtful_lists, parse_toml
 
 
 def load(
@@ -30,8 +30,10 @@ def load(
         raise refusal("", f"a problem is a path or a dict, not {type(source).__name__}.")
     name = "" if isinstance(source, Mapping) else os.fsdecode(source)
     try:
-        tables = source if isinstance(source, Mapping) else parse_toml(read_text(name))
-        return assemble(apply_overrides(plain(tables), overrides or {}), name, started)
+        text = "" if isinstance(source, Mapping) else read_text(name)
+        tables = source if isinstance(source, Mapping) else parse_toml(text)
+        document = apply_overrides(plain(tables), overrides or {})
+        return assemble(document, name, started, doubtful_lists(text))
     except ProblemError as error:
         raise ProblemError(error.faults, name) from None
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Hashable
 from dataclasses import Field, fields, is_dataclass
 from functools import cache
-from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
+from typing import Any, Literal, TypeVar, cast, get_args, get_origin, get_type_hints
 
 from mhsolve.errors import refusal
 from mhsolve.spec.reader import Section
@@ -22,7 +23,7 @@ _BOUNDS = {
 def read_options(section: Section, options: type[Options]) -> Options:
     if not section.entries:
         return options()
-    known = _fields(options)
+    known = _fields(cast(Hashable, options))
     section.allow(known)
     values = {
         key: section.reader.attempt(_value, section, *known[key])
