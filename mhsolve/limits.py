@@ -3,6 +3,7 @@
 FILE_BYTES = 50_000_000
 FORMULA_LENGTH = 20_000  # characters
 FORMULA_DEPTH = 100  # nested brackets, calls, signs and powers
+PARAMETERS = 2_000
 GRID_POINTS = 10_000_000  # of one role: the product over its variables
 VARIABLES = 12  # of one role
 TABLE_ENTRIES = 100_000_000  # numbers in any one array, such as technology or tabulated utility

@@ -50,6 +50,7 @@ _BINDING = {
     **dict.fromkeys("*/", _PRODUCT),
     "^": _POWER,
 }
+_MOST_UNKNOWN = 8
 _REMEDIES = {
     "=": "To test for equality write '=='; a formula has no left-hand side.",
     ",": "Decimals take a point (0.5), and numbers have no thousands separator.",
@@ -84,6 +85,8 @@ def parse(text: str, place: str, known_names: Iterable[str]) -> Expr:
         return _parse(text, frozenset(known_names))
     except ProblemError as error:
         raise ProblemError(Fault(place, f.message, f.excerpt) for f in error.faults) from None
+    except RecursionError:  # within the limit, but the caller's own stack was deep
+        raise refusal(place, "the formula is nested past the limit of Python's stack.") from None
 
 
 @lru_cache(maxsize=256)  # a sweep reads the same formulas at every point
@@ -144,7 +147,8 @@ class _Parser:
         compared = None  # the right side of the last comparison, for `0 < a < 1`
         while (binding := _BINDING.get(self.next.kind, 0)) > floor:
             sign = self.take().kind
-            right = self.expression(_SIGN if sign == "^" else binding, depth + 1)
+            is_power = sign == "^"
+            right = self.expression(_SIGN if is_power else binding, depth + is_power)
             if binding == _COMPARISON:
                 test = _compare(sign, compared or left, right)
                 left, compared = both(left, test) if compared else test, right
@@ -192,6 +196,8 @@ class _Parser:
             return variable(word)
         if word in ("pi", "π"):
             return as_expr(math.pi)
+        if len(self.unknown) == _MOST_UNKNOWN:
+            raise ProblemError(self.unknown.values())
         if word == "e":
             remedy = "For the exponential write exp(x)."
         elif word in FUNCTIONS and word != "gamma":

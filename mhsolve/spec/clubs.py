@@ -12,7 +12,12 @@ from mhsolve.spec.problem import ClubKind, Formula, Role
 from mhsolve.spec.reader import Section, describe_point, needed, reported
 
 
-def read_endowments(section: Section, inputs: Collection[str]) -> dict[str, float]:
+def read_endowments(section: Section, variables: Section) -> dict[str, float]:
+    """`variables` is the table of input grids."""
+    if variables.broken:
+        raise reported()
+    inputs = variables.entries
+
     def read(name: str) -> float:
         total = section.number(name)
         if total < 0:

@@ -13,7 +13,7 @@ from mhsolve.errors import refusal
 
 _DELIMITERS = "\t;,| "  # in order of preference: a comma may be a decimal mark
 _SAMPLE = 200
-_TYPOGRAPHY = str.maketrans("−–,", "--.", "\u200b")
+_TYPOGRAPHY = str.maketrans("−–,．％", "--..%", "\u200b")
 
 
 class Line(NamedTuple):

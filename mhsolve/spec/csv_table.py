@@ -6,6 +6,7 @@ wide lines that end in one number per output. What lies above is a header, and t
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 
 from mhsolve.errors import Fault, ProblemError, refusal
@@ -21,7 +22,8 @@ _TOTALS = ("total", "totals", "sum", "σ", "∑")
 def read_table(path: str, rows: Role, output: Role) -> list[list[float]]:
     """A row per point of `rows`, and a column per output."""
     try:
-        return _table(_without_totals(split(read_text(path))), rows, output)
+        lines = _without_notes(_without_totals(split(read_text(path))))
+        return _table(_labels_first(lines, rows), rows, output)
     except ProblemError as error:
         raise ProblemError(
             Fault("technology.table", f"{', '.join(filter(None, [path, f.place]))}: {f.message}")
@@ -38,41 +40,81 @@ def _without_totals(lines: list[Line]) -> list[Line]:
     return [line for line in lines if line.cells[0].lower() not in _TOTALS]
 
 
+def _without_notes(lines: list[Line]) -> list[Line]:
+    """Drop the columns to the right of every number."""
+    ends = [
+        next((j for j in range(len(cells), 0, -1) if readings(cells[j - 1])), 0)
+        for _, cells in lines
+    ]
+    if not any(ends):
+        raise refusal("", "the file has no numbers. It should have a row of them for each action.")
+    width = max(ends)
+    return [
+        Line(at, cells[:width]) if end else Line(at, cells) for (at, cells), end in zip(lines, ends)
+    ]
+
+
+def _labels_first(lines: list[Line], rows: Role) -> list[Line]:
+    """Move to the left any column that is headed by the name of an action or input."""
+    for i, (_, header) in enumerate(lines):
+        named = [j for j, cell in enumerate(header) if cell in rows.names]
+        if named and any(header[j] for j in range(named[-1]) if j not in named):
+            order = named + [j for j in range(len(header)) if j not in named]
+            return lines[:i] + [
+                Line(at, [cells[j] for j in order] if len(cells) == len(order) else cells)
+                for at, cells in lines[i:]
+            ]
+    return lines
+
+
 def _table(lines: list[Line], rows: Role, output: Role) -> list[list[float]]:
+    above, body = _find_rows(lines, rows, output)
+    width = len(body[0].cells)
+    headers = [line for line in above if len(line.cells) >= output.size][-len(output.grids) - 1 :]
+    if _is_output_grid(body[0], output):
+        if not _sums_to_one(body[0], output):
+            raise refusal("", _miscount(len(body) - 1, rows))
+        if not headers:
+            raise refusal(
+                f"line {body[0].number}",
+                "this could be a header, with a row missing below it. If it is a row of "
+                "probabilities, put a header above it.",
+            )
+    if headers and not all(_sums_to_one(line, output) for line in body[:10]):
+        _check_columns(headers[-1], width, rows, output)
+    headers = [Line(at, cells[:width]) for at, cells in headers]
+    _check_headers(headers, output)
+    _check_label_columns(body, headers, rows, width - output.size)
+    return [[number(cell) or 0.0 for cell in line.cells[-output.size :]] for line in body]
+
+
+def _find_rows(lines: list[Line], rows: Role, output: Role) -> tuple[list[Line], list[Line]]:
+    """The lines above the probabilities, and the lines that hold them."""
     full = [i for i, line in enumerate(lines) if numbers_at_end(line.cells) >= output.size]
     if not full:
         raise refusal(
             "",
             f"no line ends in {output.size} numbers, one for each output. The table needs a row "
-            f"for each value of ({', '.join(rows.names)}), and a column for each output.",
+            f"for each value of ({', '.join(rows.names)}), and a column for each output, with "
+            "any labels to the left.",
         )
     width = Counter(len(lines[i].cells) for i in reversed(full)).most_common(1)[0][0]
     full = [i for i in full if len(lines[i].cells) == width]
-    # Whatever is among or next to the rows, and has a number where they do, is a row gone wrong.
-    top = full[max(len(full) - rows.size, 0)]
-    for i, line in enumerate(lines):
-        inside = i > top or (len(full) < rows.size and i == top - 1 and i > 0)
-        if inside and any(number(cell) is not None for cell in line.cells):
-            _check_row(line, width, output.size)
-    if len(full) < rows.size and top > 0 and numbers_at_end(lines[top - 1].cells[-1:]):
-        _check_row(lines[top - 1], width, output.size)
-
     spare = len(full) - rows.size  # headers that are themselves numbers
-    if (
-        spare < 0
-        or spare > len(output.grids)
-        or not all(_may_head(lines[i], output) for i in full[:spare])
-    ):
+    top = full[max(spare, 0)]
+
+    # A line with numbers among or beside the rows is a row gone wrong, unless it is a footnote.
+    for i in sorted(set(range(max(top - (spare < 0), 0), len(lines))) - set(full)):
+        cells = lines[i].cells
+        is_note = i > full[-1] and len(cells) < width and re.match(r"[^\W\d]{3}", cells[0])
+        if not is_note and any(number(cell) is not None for cell in cells):
+            _check_row(lines[i], width, output.size)
+
+    headers = [lines[i] for i in full[: max(spare, 0)]]
+    if not 0 <= spare <= len(output.grids) or not all(_may_head(h, output) for h in headers):
         found = len(full) - (len(full) > 1 and not _sums_to_one(lines[full[0]], output))
         raise refusal("", _miscount(found, rows))
-    body = [lines[i] for i in full[spare:]]
-    if not spare and _is_output_grid(body[0], output) and not _sums_to_one(body[0], output):
-        raise refusal("", _miscount(len(body) - 1, rows))
-    headers = [line for line in lines[:top] if len(line.cells) >= output.size]
-    headers = headers[-len(output.grids) - 1 :]
-    _check_headers(headers, output)
-    _check_label_columns(body, headers, rows, width - output.size)
-    return [[number(cell) or 0.0 for cell in line.cells[-output.size :]] for line in body]
+    return lines[:top], [lines[i] for i in full[spare:]]
 
 
 def _miscount(found: int, rows: Role) -> str:
@@ -83,7 +125,7 @@ def _miscount(found: int, rows: Role) -> str:
 
 
 def _sums_to_one(line: Line, output: Role) -> bool:
-    return abs(sum(number(cell) or 0.0 for cell in line.cells[-output.size :]) - 1) < 0.2
+    return abs(sum(number(cell) or 0.0 for cell in line.cells[-output.size :]) - 1) < 0.05
 
 
 def _is_output_grid(line: Line, output: Role) -> bool:
@@ -109,17 +151,42 @@ def _check_row(line: Line, width: int, outputs: int) -> None:
             raise refusal(place, f"{cause}. Give each probability, as 0, 0.25, 25% or 1/4.")
 
 
+def _check_columns(header: Line, width: int, rows: Role, output: Role) -> None:
+    """A missing column makes a label pass for a probability. The header may show that."""
+    if len(header.cells) > width:
+        cause = f"the column headed {describe(header.cells[width])} has no numbers"
+    elif set(header.cells[-output.size :]) & set(rows.names):
+        cause = "a column is missing"
+    else:
+        return
+    raise refusal(f"line {header.number}", f"{cause}. Each of the {output.size} outputs needs one.")
+
+
 def _check_headers(headers: list[Line], output: Role) -> None:
     matched = -1
     for header in headers:
         labels, corner = header.cells[-output.size :], header.cells[: -output.size]
         # A title may hold a number too, such as a year, but not in each of its cells.
         numeric = sum(bool(readings(label)) for label in labels)
+        if numeric == 0 and len(output.grids) == 1:
+            _check_direction(header, labels, output)
         if numeric == 0 or (numeric == sum(map(bool, labels)) and numeric >= min(2, output.size)):
             heading = corner[-1].rpartition("\\")[2] if corner else ""
             matched = check_labels(
                 labels, [header] * len(labels), heading, output, matched, "column"
             )
+
+
+def _check_direction(header: Line, labels: list[str], output: Role) -> None:
+    """Words cannot be matched to a grid, except that "low" and "high" have an order."""
+    points = output.grids[0].points
+    least, most = labels[int(points.argmin())], labels[int(points.argmax())]
+    if "high" in least.lower() and "low" in most.lower():
+        raise refusal(
+            f"line {header.number}",
+            f"the column labelled {describe(least)} is where the grid has its lowest output. Put "
+            "the columns in the order of [grids], or remove the labels.",
+        )
 
 
 def _check_label_columns(body: list[Line], headers: list[Line], rows: Role, count: int) -> None:

@@ -18,6 +18,7 @@ KEYS = {
     "repeated": ("discount", "initial_promise", "periods", "information"),
     "clubs": (),
 }
+OBJECTIVES = ("principal", "agent")
 _LOTTERIES = {
     "moral-hazard": ("all", "action", "compensation", "none"),
     "screening": ("all", "none"),
@@ -47,7 +48,7 @@ def read_formulation(section: Section, model: str, action: Role | None) -> Formu
 
 def _objective(section: Section, model: str) -> dict[str, Any]:
     reader = section.reader
-    objective = reader.attempt(section.option, "objective", ("principal", "agent"))
+    objective = reader.attempt(section.option, "objective", OBJECTIVES)
     fields = {"objective": objective}
     if objective == "agent":
         fields["wealth"] = reader.attempt(section.number, "wealth", 0.0)

@@ -12,7 +12,7 @@ from mhsolve.spec.assembly import assemble
 from mhsolve.spec.overrides import apply_overrides
 from mhsolve.spec.plain import plain
 from mhsolve.spec.problem import Problem
-from mhsolve.spec.text import read_text
+from mhsolve.spec.text import read_with_doubt
 from mhsolve.spec.toml_syntax import doubtful_lists, parse_toml
 
 
@@ -28,12 +28,12 @@ def load(
     started = time.perf_counter()
     if not isinstance(source, str | os.PathLike | Mapping):
         raise refusal("", f"a problem is a path or a dict, not {type(source).__name__}.")
+    if not isinstance(overrides, Mapping | None):
+        raise refusal("overrides", 'expected a dict, such as {"c.points": 81}.')
     name = "" if isinstance(source, Mapping) else os.fsdecode(source)
     try:
-        text = "" if isinstance(source, Mapping) else read_text(name)
-        tables = source if isinstance(source, Mapping) else parse_toml(text)
-        document = apply_overrides(plain(tables), overrides or {})
-        return assemble(document, name, started, doubtful_lists(text))
+        tables, warnings = (source, []) if isinstance(source, Mapping) else _read_file(name)
+        return assemble(apply_overrides(plain(tables), overrides or {}), name, started, warnings)
     except ProblemError as error:
         raise ProblemError(error.faults, name) from None
 
@@ -45,3 +45,13 @@ def reload(problem: Problem, overrides: Mapping[str, Any]) -> Problem:
         return assemble(apply_overrides(problem.document, overrides), problem.source, started)
     except ProblemError as error:
         raise ProblemError(error.faults, problem.source) from None
+
+
+def _read_file(name: str) -> tuple[dict[str, Any], list[str]]:
+    """The file's tables, and any warnings about its text."""
+    text, doubt = read_with_doubt(name)
+    doubts = [doubt] if doubt else []
+    try:
+        return parse_toml(text), [*map(str, doubts), *doubtful_lists(text)]
+    except ProblemError as error:
+        raise ProblemError([*doubts, *error.faults]) from None

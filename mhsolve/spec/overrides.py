@@ -73,7 +73,8 @@ def _full_path(document: Document, name: str) -> list[str]:
         raise refusal(name, "cannot be set. Name a parameter, a grid's key or a full path.")
     if len(keys) == 1 and head in _table(document, "parameters"):
         return ["parameters", head]
-    if head not in TOP_LEVEL or (keys[-1] in RANGE_KEYS and len(keys) == 2) or len(keys) == 1:
+    # A variable may share its name with a table, so `types.points` is told from `types.low`.
+    if head not in TOP_LEVEL or all(key in RANGE_KEYS for key in keys[1:]):
         for role in ROLES:
             if head in _table(document, "grids", role):
                 return ["grids", role, *keys]

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 
+from mhsolve import limits
+from mhsolve.errors import refusal
 from mhsolve.formula.expression import as_expr
 from mhsolve.spec.problem import Formula
 from mhsolve.spec.reader import PARAMETER, TYPE_PARAMETER, Reader, Section, evaluate
@@ -14,12 +16,16 @@ Definitions = Mapping[str, Formula | None]  # None where the definition could no
 
 def declare_parameters(common: Section, by_type: Iterable[Section]) -> None:
     reader = common.reader
-    declared = set()
+    declared: set[str] = set()
     for section in (common, *by_type):
         for name in section.entries:
             if name not in declared:
                 declared.add(name)
                 reader.declare(name, PARAMETER, section.at(name))
+    if len(declared) > limits.PARAMETERS:
+        raise refusal(
+            "parameters", f"{len(declared):,} of them are past the limit of {limits.PARAMETERS:,}."
+        )
 
 
 def read_parameters(
@@ -38,6 +44,9 @@ def read_parameters(
     reader.parameters = _resolve(reader, {n: d for n, d in shared.items() if n not in varying}, {})
 
     fallbacks = {name: shared[name] for name in varying if name in shared}
+    for name in fallbacks:
+        if all(name in definitions for definitions in own.values()):
+            reader.warn(common.at(name), "not used, since every type sets its own.")
     of_type = {}
     for type_name, section in by_type.items():
         definitions = {**fallbacks, **own[type_name]}

@@ -7,12 +7,14 @@ something that has already failed raises `reported()`, so that one mistake gets 
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 import numpy as np
 
+from mhsolve import limits
 from mhsolve.arrays import Floats
 from mhsolve.errors import Fault, ProblemError, did_you_mean, refusal
 from mhsolve.formula.expression import Expr
@@ -56,6 +58,7 @@ class Reader:
 
     kinds: dict[str, str] = field(default_factory=dict)  # name: such as "an action variable"
     parameters: dict[str, float] = field(default_factory=dict)  # those common to all types
+    strays: set[str] = field(default_factory=set)  # names that sit under an unknown key
     faults: dict[Fault, None] = field(default_factory=dict)  # an ordered set
     warnings: list[str] = field(default_factory=list)
 
@@ -67,6 +70,8 @@ class Reader:
 
     def attempt(self, read: Callable[..., T], *args: Any, **options: Any) -> T | None:
         """The result of a call, or None once its faults are recorded."""
+        if len(self.faults) > _MOST_FAULTS:
+            return None
         try:
             return read(*args, **options)
         except ProblemError as error:
@@ -75,8 +80,8 @@ class Reader:
 
     def raise_faults(self) -> None:
         faults = list(self.faults)
-        if len(faults) > _MOST_FAULTS + 1:
-            faults[_MOST_FAULTS:] = [Fault("", f"and {len(faults) - _MOST_FAULTS} more faults.")]
+        if len(faults) > _MOST_FAULTS:
+            faults[_MOST_FAULTS:] = [Fault("", "there is more; correct these first.")]
         if faults:
             raise ProblemError(faults)
 
@@ -96,7 +101,19 @@ class Reader:
             raise refusal(
                 place, f"expected a number or a formula in quotes, but found {describe(value)}."
             )
-        return parse(str(value), place, self.kinds)
+        if not self.strays:
+            return parse(str(value), place, self.kinds)
+        expr = parse(str(value), place, [*self.kinds, *self.strays])
+        if not expr.names <= self.kinds.keys():
+            raise reported()
+        return expr
+
+    def set_aside(self, key: str, value: Any) -> None:
+        """Note the names in a misplaced entry, so that formulas are not blamed for using them."""
+        self.strays.add(key)
+        for name, entry in value.items() if isinstance(value, dict) else ():
+            if len(self.strays) < limits.PARAMETERS:
+                self.set_aside(name, entry)
 
     def check_names(self, expr: Expr, place: str, allowed: Collection[str], rule: str) -> None:
         """Refuse any name that is neither a common parameter nor `allowed`."""
@@ -169,9 +186,8 @@ class Section:
 
     def allow(self, keys: Collection[str], elsewhere: Mapping[str, str] | None = None) -> Section:
         """Report every other key. `elsewhere` explains those that are right in another setting."""
-        for key in self.entries:
-            if key in keys:
-                continue
+        for key in [key for key in self.entries if key not in keys][: _MOST_FAULTS + 1]:
+            self.reader.set_aside(key, self.entries[key])
             if elsewhere and key in elsewhere:
                 self.reader.fail(self.at(key), elsewhere[key])
                 continue
@@ -211,10 +227,10 @@ class Section:
 
     def option(self, key: str, options: Sequence[str]) -> Any:
         """One of `options`, in any letter case. The first is the default."""
-        if key in self.misspelt and key not in self.entries:
+        if self.excuses(key):
             raise reported()
         value = self.entries.get(key, options[0])
-        word = str(value).strip().lower().replace("_", "-").replace(" ", "-")
+        word = re.sub(r"[\s_‐‑–]+", "-", str(value).strip().lower())
         if word in options:
             return word
         remedy = did_you_mean(word[:100], options)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import fields
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ from mhsolve.errors import refusal
 from mhsolve.options import SolverOptions
 from mhsolve.spec import formulation
 from mhsolve.spec.grids import ROLES
-from mhsolve.spec.reader import Section
+from mhsolve.spec.reader import Section, reported
 from mhsolve.spec.technology import FORMS
 from mhsolve.version import FORMAT, __version__
 
@@ -58,6 +59,8 @@ def read_model(root: Section) -> str:
         if users := [name for name, outline in MODELS.items() if key in outline.tables]:
             elsewhere[key] = _other_model(model, users)
     root.allow((*_COMMON, *MODELS[model].tables), elsewhere)
+    if any(key in root for key in TOP_LEVEL if key not in _COMMON + MODELS[model].tables):
+        raise reported()  # probably the wrong model, against which all else would fail too
     return model
 
 
@@ -68,16 +71,26 @@ def role_sections(grids: Section, model: str) -> dict[str, Section]:
         if role in grids and role not in MODELS[model].roles
     }
     grids.allow(MODELS[model].roles, elsewhere)
-    sections = {}
-    for role in MODELS[model].roles:
-        entry = grids.entries.get(role, {})
-        if not isinstance(entry, dict) or (
-            "min" in entry and not isinstance(entry["min"], dict | list)
-        ):
-            grids.reader.fail(grids.at(role), f"the variable needs a name: {role}.NAME = ...")
-        else:
-            sections[role] = grids.section(role)
-    return sections
+    return {role: _role_section(grids, role) for role in MODELS[model].roles}
+
+
+def _role_section(grids: Section, role: str) -> Section:
+    entry = grids.entries.get(role, {})
+    if not isinstance(entry, dict) or not isinstance(entry.get("min", []), dict | list):
+        raise refusal(grids.at(role), f"the variable needs a name, as in {role}.NAME = [0, 1].")
+    return grids.section(role)
+
+
+def check_roles(variables: Mapping[str, Section], model: str) -> None:
+    """Whether each role has as many variables as the model can take."""
+    for role, section in variables.items():
+        count, fail = len(section.entries), section.reader.fail
+        if not count and not section.broken and role not in ("input", "promise"):
+            fail(section.place, f"missing. Under [grids] give one, as in {role}.NAME = [0, 1].")
+        elif count > 1 and role == "promise":
+            fail(section.place, "give one promise variable, the agent's lifetime utility.")
+        elif count > 1 and model == "clubs" and role in ("compensation", "output"):
+            fail(section.place, f"clubs make and consume one good, so give one {role} variable.")
 
 
 def _other_model(model: str, users: list[str]) -> str:

@@ -50,6 +50,6 @@ def whole_steps(low: float, high: float, step: float) -> tuple[int, bool]:
     (first, last, stride), _ = _over_one_denominator(low, high, step)
     nearest = (2 * (last - first) + stride) // (2 * stride)
     miss = abs(last - first - nearest * stride)
-    if nearest and miss * 10**14 <= abs(first) + abs(last):
+    if miss * 10**14 <= abs(first) + abs(last) and miss * 10**6 <= stride and nearest:
         return nearest, True
     return (last - first) // stride, False

@@ -26,6 +26,11 @@ _SIGNATURES = {
 
 def read_text(path: str | os.PathLike[str]) -> str:
     """The file's text, with `\\n` for every line end. A refusal has the path as its source."""
+    return read_with_doubt(path)[0]
+
+
+def read_with_doubt(path: str | os.PathLike[str]) -> tuple[str, Fault | None]:
+    """The text, and a note if any of it outside comments rests on a guess at the code page."""
     name = os.fsdecode(path)
     try:
         return _decode(_read_bytes(name))
@@ -64,21 +69,34 @@ def _similar_file(name: str) -> str:
     return f" Did you mean '{os.path.join(folder, close[0])}'?" if close else ""
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes) -> tuple[str, Fault | None]:
     for signatures, kind in _SIGNATURES.items():
         if data.startswith(signatures):
             raise ValueError(f"this file is {kind}. Save it as plain text (TOML or CSV).")
-    try:
-        text = data.decode(_encoding(data))
-    except UnicodeDecodeError:
-        if b"\0" in data:
-            raise
-        # Code pages agree on ASCII, so a wrong guess can garble a title but never a number.
-        text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
+    encoding = _encoding(data)
+    text = data.decode(encoding, "surrogateescape" if encoding == "utf-8" else "strict")
     text = text.replace("\ufeff", "").rstrip("\x1a\0")  # DOS ends a file with Ctrl-Z
     if re.search("[\0-\x08]", text):
         raise ValueError("this is a binary file. Save it as plain text (TOML or CSV).")
-    return re.sub("\r\r\n|\r\n?", "\n", text)
+    text = re.sub("\r\r\n|\r\n?", "\n", text)
+    return (text, None) if text.isascii() else _as_western(text)
+
+
+def _as_western(text: str) -> tuple[str, Fault | None]:
+    """Read the bytes that were not UTF-8 as Windows-1252.
+
+    Code pages agree on ASCII, so a wrong guess can garble a title or a name but never a number.
+    """
+    western = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+    doubt = None
+    if found := re.search("(?m)^[^#\n]*?[\udc80-\udcff]", text):
+        line = text.count("\n", 0, found.start()) + 1
+        doubt = Fault(
+            f"line {line}",
+            "this is not UTF-8, so it is read as Western European (Windows-1252). If letters come "
+            "out wrong, save the file as UTF-8.",
+        )
+    return text.translate(western), doubt
 
 
 def _encoding(data: bytes) -> str:

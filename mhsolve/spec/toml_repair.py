@@ -43,6 +43,8 @@ _EXPLANATIONS = {
 
 def explain(complaint: str, line: str) -> str:
     """The parser's complaint in the user's terms, for a line that could not be corrected."""
+    if line.lstrip().startswith("```"):
+        return "this is a Markdown fence, copied with the text. Remove both fences."
     if line.count("{") > line.count("}"):
         return _EXPLANATIONS["Unclosed inline"]
     for pattern, explanation in _EXPLANATIONS.items():

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from mhsolve.arrays import Floats
+from mhsolve.arrays import Floats, Ints
 from mhsolve.spec.problem import Formula, Role
 from mhsolve.spec.reader import Reader, describe_point
 
 _PLAIN_SHARE = 0.05
 _NEARLY_ONE = 0.02
+_ROWS_TRIED = 8  # those with the most mass at the edges
 
 
 def warn_if_cut_off(
@@ -31,12 +32,14 @@ def warn_if_cut_off(
         along = np.moveaxis(heights, axis, 1).reshape(len(heights), len(points), -1).sum(axis=2)
         with np.errstate(all="ignore"):
             # A tail is no higher than the edge that it starts from, which rules out most rows.
-            suspect = (along[:, 0] + along[:, -1]) * len(points) > _PLAIN_SHARE * totals
+            edges = (along[:, 0] + along[:, -1]) / totals
+            suspect = edges * len(points) > _PLAIN_SHARE
             if suspect.any():
                 suspect &= np.abs(np.trapezoid(along, points) - 1) > _NEARLY_ONE
             if not suspect.any():
                 continue
             which = np.flatnonzero(suspect)
+            which = which[np.argsort(-edges[which])[:_ROWS_TRIED]]
             below, above = (_tail(density, rows, which, output, axis, end) for end in (0, -1))
             share = np.nan_to_num((below + above) / (below + above + totals[which]))
         if share[worst := int(share.argmax())] > _PLAIN_SHARE:
@@ -49,15 +52,14 @@ def warn_if_cut_off(
             )
 
 
-def _tail(
-    density: Formula, rows: Role, which: np.ndarray, output: Role, axis: int, end: int
-) -> Floats:
+def _tail(density: Formula, rows: Role, which: Ints, output: Role, axis: int, end: int) -> Floats:
     """The mass past one end of an output's grid, for each of the rows `which`."""
     points = output.grids[axis - 1].points
     step = points[0] - points[1] if end == 0 else points[-1] - points[-2]
     axes = [grid.points for grid in output.grids]
     axes[axis - 1] = points[end] + step * np.arange(1, len(points) + 1)
-    index, *mesh = np.meshgrid(which, *axes, indexing="ij", sparse=True)
+    _, *mesh = np.meshgrid(which, *axes, indexing="ij", sparse=True)
+    index = which.reshape(-1, *[1] * len(axes))
     values = {name: column[index] for name, column in rows.columns().items()}
     heights = density.expr(values | dict(zip(output.names, mesh)))
     heights = np.where(np.isfinite(heights) & (heights > 0), heights, 0.0)
