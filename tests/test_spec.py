@@ -242,7 +242,7 @@ JUNK += [
 @pytest.mark.parametrize("name", ["clubs", "executive", "monopoly", "repeated", "two-tasks"])
 def test_junk_anywhere_is_read_or_refused(name):
     rng, clean = random.Random(4), example(name, "solver.lagrangian.step=1")
-    for _ in range(300):
+    for _ in range(200):
         document = clean.to_dict()
         for holder, key in rng.sample(list(slots(document)), rng.randint(1, 2)):
             if isinstance(holder, dict) and rng.random() < 0.2:

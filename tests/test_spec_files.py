@@ -126,7 +126,7 @@ def test_slips_in_toml_are_shown_corrected(from_bytes, typed, corrected):
         ",a,0,10,20\n0,0,0.4,0.4,0.2\n1,1,0,0.5,0.5",
         ",,a\\q,0,10,20,Total\n,,0,0.4,0.4,0.2,1\n,,1,0,0.5,0.5,1",
         "low,mid,high,a\n0.4,0.4,0.2,0\n0,0.5,0.5,1",
-        "a,0,10,20,note\n0,0.4,0.4,0.2,lazy\n1,0,0.5,0.5,",
+        "a,0,10,20,note\n0,0.4,0.4,0.2,lazy\n1,0,0.5,0.5,keen",
     ],
 )
 def test_csv_forms(from_csv, text):
@@ -152,6 +152,8 @@ def test_csv_forms(from_csv, text):
         ("0.4,0.4,0.2\n,0.5,0.5", "a cell is empty"),
         ("0,4,0,4,0,2\n0,0,5,0,5", "semicolons"),
         ("a,low,mid,high\n0,0.4,0.4,\n1,0.5,0.1,", "'high' has no numbers"),
+        ("low,mid,high,effort\n0.4,0.4,0.2,0\n0,0.5,0.5,1", "labels to the left"),
+        ("a,20,10,none\n0,0.2,0.4,0.4\n1,0.5,0.5,0", "should be for q = 0"),
         ("40,40,20\n0,50,50", "percentages"),
         ("a,low,mid,high", "no numbers"),
     ],

@@ -6,13 +6,13 @@ import csv
 import math
 import re
 from collections.abc import Iterator
-from itertools import islice
+from itertools import groupby, islice
 from typing import NamedTuple
 
 from mhsolve.errors import refusal
 
 _DELIMITERS = "\t;,| "  # in order of preference: a comma may be a decimal mark
-_SAMPLE = 200
+_SAMPLE = 40  # lines, which reach past any title
 _TYPOGRAPHY = str.maketrans("−–,．％", "--..%", "\u200b")
 
 
@@ -38,6 +38,7 @@ def number(cell: str) -> float | None:
 
 
 def numbers_at_end(cells: list[str]) -> int:
+    """How many cells in a row, counting from the last, are numbers."""
     for count, cell in enumerate(reversed(cells)):
         if number(cell) is None:
             return count
@@ -66,9 +67,14 @@ def _filled(line: Line) -> list[int]:
     return [i for i, cell in enumerate(line.cells) if cell]
 
 
+def _longest_run(cells: list[str]) -> int:
+    runs = groupby(cells, lambda cell: number(cell) is not None)
+    return max((len(list(run)) for numeric, run in runs if numeric), default=0)
+
+
 def _numbers_found(rows: list[str], delimiter: str) -> int:
     try:
-        return sum(numbers_at_end(line.cells) for line in islice(_lines(rows, delimiter), _SAMPLE))
+        return sum(_longest_run(line.cells) for line in islice(_lines(rows, delimiter), _SAMPLE))
     except csv.Error:  # a long line, taken as one cell
         return -1
 

@@ -57,7 +57,7 @@ def _without_notes(lines: list[Line]) -> list[Line]:
 def _labels_first(lines: list[Line], rows: Role) -> list[Line]:
     """Move to the left any column that is headed by the name of an action or input."""
     for i, (_, header) in enumerate(lines):
-        named = [j for j, cell in enumerate(header) if cell in rows.names]
+        named = sorted(header.index(name) for name in rows.names if name in header)
         if named and any(header[j] for j in range(named[-1]) if j not in named):
             order = named + [j for j in range(len(header)) if j not in named]
             return lines[:i] + [
@@ -80,8 +80,8 @@ def _table(lines: list[Line], rows: Role, output: Role) -> list[list[float]]:
                 "this could be a header, with a row missing below it. If it is a row of "
                 "probabilities, put a header above it.",
             )
-    if headers and not all(_sums_to_one(line, output) for line in body[:10]):
-        _check_columns(headers[-1], width, rows, output)
+    if headers and not any(_sums_to_one(line, output) for line in body):
+        _check_columns(headers[-1], body[0], output)
     headers = [Line(at, cells[:width]) for at, cells in headers]
     _check_headers(headers, output)
     _check_label_columns(body, headers, rows, width - output.size)
@@ -124,8 +124,12 @@ def _miscount(found: int, rows: Role) -> str:
     )
 
 
+def _total(line: Line, output: Role) -> float:
+    return sum(number(cell) or 0.0 for cell in line.cells[-output.size :])
+
+
 def _sums_to_one(line: Line, output: Role) -> bool:
-    return abs(sum(number(cell) or 0.0 for cell in line.cells[-output.size :]) - 1) < 0.05
+    return abs(_total(line, output) - 1) < 0.05
 
 
 def _is_output_grid(line: Line, output: Role) -> bool:
@@ -151,30 +155,35 @@ def _check_row(line: Line, width: int, outputs: int) -> None:
             raise refusal(place, f"{cause}. Give each probability, as 0, 0.25, 25% or 1/4.")
 
 
-def _check_columns(header: Line, width: int, rows: Role, output: Role) -> None:
-    """A missing column makes a label pass for a probability. The header may show that."""
+def _check_columns(header: Line, row: Line, output: Role) -> None:
+    """Where no row sums to 1, a label may have passed for a probability."""
+    width, total = len(row.cells), _total(row, output)
     if len(header.cells) > width:
         cause = f"the column headed {describe(header.cells[width])} has no numbers"
-    elif set(header.cells[-output.size :]) & set(rows.names):
-        cause = "a column is missing"
+    elif width > output.size and abs(total - 100) > 5:  # percentages have their own message
+        first = describe(header.cells[-output.size])
+        cause = f"the last {output.size} columns, from {first} on, sum to {total:.10g} instead of 1"
     else:
         return
-    raise refusal(f"line {header.number}", f"{cause}. Each of the {output.size} outputs needs one.")
+    raise refusal(
+        f"line {row.number}", f"{cause}. Give each output a column, with any labels to the left."
+    )
 
 
 def _check_headers(headers: list[Line], output: Role) -> None:
     matched = -1
     for header in headers:
         labels, corner = header.cells[-output.size :], header.cells[: -output.size]
-        # A title may hold a number too, such as a year, but not in each of its cells.
-        numeric = sum(bool(readings(label)) for label in labels)
-        if numeric == 0 and len(output.grids) == 1:
+        numeric = [label if readings(label) else "" for label in labels]
+        if not any(numeric) and len(output.grids) == 1:
             _check_direction(header, labels, output)
-        if numeric == 0 or (numeric == sum(map(bool, labels)) and numeric >= min(2, output.size)):
-            heading = corner[-1].rpartition("\\")[2] if corner else ""
-            matched = check_labels(
-                labels, [header] * len(labels), heading, output, matched, "column"
-            )
+        # One number among words, such as a title's year, is no label.
+        if sum(map(bool, numeric)) >= min(2, output.size):
+            labels = numeric
+        elif any(numeric):
+            continue
+        heading = corner[-1].rpartition("\\")[2] if corner else ""
+        matched = check_labels(labels, [header] * len(labels), heading, output, matched, "column")
 
 
 def _check_direction(header: Line, labels: list[str], output: Role) -> None:

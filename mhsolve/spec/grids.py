@@ -97,7 +97,8 @@ def _plan_range(entry: Section, name: str, role: str) -> _Plan:
     def make() -> Grid:
         points: Floats
         if logarithmic:
-            points = np.geomspace(low, high, count)
+            with np.errstate(over="ignore"):
+                points = np.geomspace(low, high, count)
         elif step is None:
             points = spacing.by_count(low, high, count)
         else:

@@ -18,6 +18,9 @@ _DEPTH = 12  # deeper than any problem goes; it also stops a table that contains
 
 def plain(value: Any, place: str = "", depth: int = 0) -> Any:
     """A copy made of dicts, lists, strings, booleans and finite numbers. None means absent."""
+    kind = type(value)
+    if (kind is str and value.isascii()) or (kind is float and math.isfinite(value)):
+        return value
     if depth > _DEPTH:
         raise refusal(place, f"tables and lists are nested past the limit of {_DEPTH} levels.")
     if isinstance(value, str | os.PathLike):
@@ -40,8 +43,8 @@ def plain(value: Any, place: str = "", depth: int = 0) -> Any:
         _check_size(array.size, limit, place)
         return plain(array.tolist(), place, depth + 1)
     elif not isinstance(value, list | tuple):
-        kind = "nothing" if value is None else f"a {type(value).__name__}"
-        raise refusal(place, f"found {kind}. Give a number, a formula in quotes, or a list.")
+        found = "nothing" if value is None else f"a {kind.__name__}"
+        raise refusal(place, f"found {found}. Give a number, a formula in quotes, or a list.")
     if set(map(type, value)) == {float} and math.isfinite(sum(value)):
         return list(value)
     return [plain(entry, f"{place}[{i}]", depth + 1) for i, entry in enumerate(value, 1)]

@@ -10,6 +10,7 @@ import math
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -127,7 +128,8 @@ class Reader:
         self.check_names(expr, place, allowed, rule)
         if any(name not in self.parameters and name not in allowed for name in expr.names):
             raise reported()
-        return Formula(place, str(value), expr.substitute(self.parameters))
+        used = tuple((name, self.parameters[name]) for name in expr.names & self.parameters.keys())
+        return Formula(place, str(value), _substituted(expr, used))
 
     def number(self, value: Any, place: str, own: Mapping[str, float] | None = None) -> float:
         """A number, or a formula of the parameters: the common ones, and a type's `own`."""
@@ -142,6 +144,11 @@ class Reader:
         if not set(map(type, values)) <= {int, float}:
             values = [self.number(value, f"{place}[{i}]") for i, value in enumerate(values, 1)]
         return np.array(values, dtype=float)
+
+
+@lru_cache(maxsize=256)  # a sweep changes few of the formulas from one point to the next
+def _substituted(expr: Expr, parameters: tuple[tuple[str, float], ...]) -> Expr:
+    return expr.substitute(dict(parameters)) if parameters else expr
 
 
 def evaluate(expr: Expr, values: Mapping[str, float], text: Any, place: str) -> float:

@@ -54,12 +54,14 @@ def read_model(root: Section) -> str:
     if not root.entries:
         raise refusal("", "the problem is empty. `mhsolve init` writes an example to start from.")
     model: str = root.option("model", tuple(MODELS))
-    elsewhere = {key: f"this key belongs under [{t}]." for t, keys in _KEYS.items() for key in keys}
-    for key in root.entries:
+    keys, elsewhere = (*_COMMON, *MODELS[model].tables), {}
+    for key in root.entries.keys() - keys:
         if users := [name for name, outline in MODELS.items() if key in outline.tables]:
             elsewhere[key] = _other_model(model, users)
-    root.allow((*_COMMON, *MODELS[model].tables), elsewhere)
-    if any(key in root for key in TOP_LEVEL if key not in _COMMON + MODELS[model].tables):
+        elif paths := homes(key):
+            elsewhere[key] = f"this key belongs under [{paths[0].partition('.')[0]}]."
+    root.allow(keys, elsewhere)
+    if any(key in TOP_LEVEL for key in elsewhere):
         raise reported()  # probably the wrong model, against which all else would fail too
     return model
 
