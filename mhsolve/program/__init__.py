@@ -1,0 +1,1 @@
+"""The lottery program behind every model, with its audit and its dual bound."""

@@ -1,0 +1,96 @@
+"""The best grid point for a weighted sum of any number of tabulated curves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from mhsolve.arrays import Floats, Ints
+
+_CHUNK = 1_000_000  # numbers computed at a time
+_RUN = 32  # points that are ruled out together
+_WORTH_PRUNING = 30_000  # points
+
+
+class Scan:
+    """Weights and rows are (cells, t): each cell's function is Σ weight × table[row]."""
+
+    def __init__(self, table: Floats, shape: tuple[int, ...]) -> None:
+        self.table, self.shape = table, shape
+
+    def best(self, weights: Floats, rows: Ints) -> Ints:
+        few_curves = len(self.table) <= 4 * weights.shape[1]
+        if self.table.shape[1] >= _WORTH_PRUNING and self.shape[-1] >= _RUN and few_curves:
+            return self._best_in_runs(self._dense(weights, rows))
+        return np.concatenate([values.argmax(1) for values in self._values(weights, rows)])
+
+    def peaks(self, weights: Floats, rows: Ints, along: tuple[bool, ...], most: int) -> Ints:
+        """The highest local maxima along the marked axes, as rows of (cell, point)."""
+        found, done = [], 0
+        for values in self._values(weights, rows):
+            grid = values.reshape(-1, *self.shape)
+            is_peak = np.ones(grid.shape, bool)
+            for axis in 1 + np.flatnonzero(along):
+                rises = np.moveaxis(np.diff(grid, axis=axis) > 0, axis, 0)
+                view = np.moveaxis(is_peak, axis, 0)
+                view[1:] &= rises
+                view[:-1] &= ~rises
+            cell, point = np.nonzero(is_peak.reshape(values.shape))
+            order = np.lexsort((-values[cell, point], cell))
+            cell, point = cell[order], point[order]
+            highest = np.arange(len(cell)) - cell.searchsorted(cell) < most
+            found.append(np.column_stack([cell + done, point])[highest])
+            done += len(values)
+        return np.concatenate(found)
+
+    def _dense(self, weights: Floats, rows: Ints) -> Floats:
+        curves = len(self.table)
+        flat = rows + curves * np.arange(len(rows))[:, None]
+        return np.bincount(flat.ravel(), weights.ravel(), len(rows) * curves).reshape(-1, curves)
+
+    def _values(self, weights: Floats, rows: Ints) -> Iterator[Floats]:
+        """The cells' functions on the whole grid, a few cells at a time."""
+        # A matrix product does about 16 multiplications in the time that one gathered row takes.
+        by_product = len(self.table) <= 16 * weights.shape[1]
+        size = max(1, _CHUNK // self.table.shape[1] // (1 if by_product else weights.shape[1]))
+        for i in range(0, len(rows), size):
+            w, r = weights[i : i + size], rows[i : i + size]
+            yield (
+                self._dense(w, r) @ self.table if by_product else (w[:, None] @ self.table[r])[:, 0]
+            )
+
+    @cached_property
+    def _runs(self) -> tuple[Ints, Floats, Floats, Floats]:
+        """Short runs of points: their starts, the curves at both ends, and their sag either way."""
+        length = self.shape[-1]
+        offsets = np.minimum(np.arange(0, length, _RUN), length - _RUN)
+        starts = (np.arange(0, self.table.shape[1], length)[:, None] + offsets).ravel()
+        first, last = self.table[:, starts], self.table[:, starts + _RUN - 1]
+        along = np.linspace(0, 1, _RUN)
+        chord = np.array([1 - along, along]).T
+        index = starts + np.arange(_RUN)[:, None]
+        sag = np.empty((2, *first.shape))
+        for row, curve in enumerate(self.table):
+            off_chord = curve[index]
+            off_chord -= chord @ np.array([first[row], last[row]])
+            sag[0, row], sag[1, row] = off_chord.max(0), -off_chord.min(0)
+        return starts, first, last, sag.reshape(-1, len(starts))
+
+    def _best_in_runs(self, dense: Floats) -> Ints:
+        """Exact, like the full scan, but it skips each run whose bound is below some run's end."""
+        starts, first, last, sag = self._runs
+        best = np.empty(len(dense), int)
+        size = max(1, _CHUNK // len(starts))
+        for i in range(0, len(dense), size):
+            weights = dense[i : i + size]
+            ends = np.maximum(weights @ first, weights @ last)
+            bounds = ends + np.maximum(np.hstack([weights, -weights]), 0) @ sag
+            runs = starts[(bounds >= ends.max(1, keepdims=True)).any(0)]
+            points = (runs[:, None] + np.arange(_RUN)).ravel()
+            if not 0 < len(points) < self.table.shape[1] / 4:
+                best[i : i + size] = [(w @ self.table).argmax() for w in weights]
+            else:
+                best[i : i + size] = points[(weights @ self.table.take(points, axis=1)).argmax(1)]
+        return best
