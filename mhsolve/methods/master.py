@@ -1,0 +1,112 @@
+"""Dantzig-Wolfe's master: the best lottery over the contracts found so far.
+
+Each column keeps its contract, which already satisfies its block's incentive rows. Where coupling
+rows are many, as truth-telling rows are, they join only once they are violated.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+
+from mhsolve.arrays import Floats, Ints
+from mhsolve.methods.coupled import CoupledLP
+from mhsolve.methods.elastic import Phase
+from mhsolve.methods.highs import TOLERANCE
+from mhsolve.methods.watch import Watch
+from mhsolve.program.block import Contract, blend
+from mhsolve.program.program import Program
+
+_EAGER_ROWS = 60
+
+
+class Master(CoupledLP):
+    def __init__(self, program: Program, watch: Watch) -> None:
+        super().__init__(program, watch, Phase.ONE)
+        self.contracts: list[Contract] = []
+        width = program.families[0].rows.shape[1]
+        self._rows = np.zeros((0, width), int)  # (columns, r): the program rows that each enters
+        self._amounts = np.zeros((0, width))  # per unit of mass
+        self._centred = np.zeros((0, width))  # per share of its pool's capacity
+        self._pool, self._columns = np.zeros(0, int), np.zeros(0, int)
+        rows = np.arange(1, len(program.rhs))
+        self._activate(rows if len(rows) <= _EAGER_ROWS else rows[program.equal[1:]])
+
+    def add(self, contracts: list[Contract]) -> None:
+        if not contracts:
+            return
+        program, first = self.program, len(self.contracts)
+        blocks = [program.block(contract.block) for contract in contracts]
+        amounts = np.array([b.coefficients @ b.totals(c) for b, c in zip(blocks, contracts)])
+        centres = np.array([program.centre(block.family, block.setting) for block in blocks])
+        pool = np.array([block.pool for block in blocks])
+        self.contracts += contracts
+        self._rows = np.concatenate([self._rows, [block.rows for block in blocks]])
+        self._amounts = np.concatenate([self._amounts, amounts])
+        centred = (amounts - centres) * program.capacity[pool, None]
+        self._centred = np.concatenate([self._centred, centred])
+        self._pool = np.append(self._pool, pool)
+        self._columns = np.append(self._columns, self._place(np.arange(first, len(self.contracts))))
+
+    def _place(self, which: Ints) -> Ints:
+        """Put these columns in the LP."""
+        rows = self.position[self._rows[which]]
+        values = self._centred[which] * (rows >= 0)
+        if self.program.filled:
+            rows[:, 0], values[:, 0] = self.pool_rows[self._pool[which]], 1
+        return self.lp.add_columns(self._centred[which, 0], rows, values)
+
+    def _activate(self, rows: Ints) -> None:
+        slot = np.full(len(self.program.rhs), -1)
+        slot[rows] = np.arange(len(rows))
+        column, entry = np.nonzero(slot[self._rows] >= 0)
+        values = np.zeros((len(rows), len(self.contracts)))
+        values[slot[self._rows[column, entry]], column] = self._centred[column, entry]
+        if len(retired := np.flatnonzero(self.add_coupling(rows, self._columns, values))):
+            self._columns[retired] = self._place(retired)
+
+    def solve(self) -> None:
+        program = self.program
+        while True:
+            self.lp.solve()
+            self.shares = self.lp.values[self._columns]
+            if (self.position[1:] >= 0).all():
+                return
+            used = np.flatnonzero(self.shares)
+            amounts = self.shares[used, None] * self._centred[used]
+            levels = np.bincount(self._rows[used].ravel(), amounts.ravel(), len(program.rhs))
+            short = (program.centred_rhs - levels) / program.row_units
+            short[0] = 0
+            missed = np.flatnonzero(
+                (short > self.lp.shortfall + TOLERANCE / 10) & (self.position < 0)
+            )
+            if not len(missed):
+                return
+            self._activate(missed[np.argsort(-short[missed])[: 2 * len(program.capacity)]])
+
+    def floors(self, prices: Floats) -> Floats:
+        """The most that any of its columns is worth at these prices, in each pool."""
+        floors = np.full(len(self.program.capacity), -np.inf if self.program.filled else 0.0)
+        np.maximum.at(floors, self._pool, np.einsum("nr,nr->n", prices[self._rows], self._amounts))
+        return floors
+
+    @property
+    def objective(self) -> float:
+        known = slice(len(self.shares))
+        return float(
+            self.shares * self.program.capacity[self._pool[known]] @ self._amounts[known, 0]
+        )
+
+    def support(self) -> list[Contract]:
+        return [self.contracts[i] for i in np.flatnonzero(self.shares)]
+
+    def mixture(self, shares: Floats) -> tuple[list[Contract], Floats]:
+        """One contract for each block that has mass at these shares, and the masses."""
+        drawn: dict[int, list[int]] = defaultdict(list)
+        for i in np.flatnonzero(shares):
+            drawn[self.contracts[i].block].append(int(i))
+        masses = shares * self.program.capacity[self._pool[: len(shares)]]
+        groups = [drawn[block] for block in sorted(drawn)]
+        contracts = [blend([self.contracts[i] for i in g], masses[g].tolist()) for g in groups]
+        return contracts, np.array([masses[group].sum() for group in groups])

@@ -1,0 +1,123 @@
+"""Run a method, certify what it returns, and try again where scale may have misled it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from time import perf_counter
+
+import numpy as np
+
+from mhsolve.errors import SolverError
+from mhsolve.methods import Method, method_class
+from mhsolve.methods.watch import Stopped, Watch
+from mhsolve.options import SolverOptions
+from mhsolve.program.audit import Certificate, certify
+from mhsolve.program.program import Program, Solution
+
+# How the units are changed for each further attempt, after measuring them where possible.
+_RESCALINGS = (1.0, 1e-3, 1e3, 1e6)
+_RANK = {"failed": 0, "approximate": 1, "stopped": 2, "feasible": 3, "infeasible": 4, "optimal": 5}
+
+
+@dataclass
+class Outcome:
+    method: str
+    solution: Solution
+    certificate: Certificate
+
+
+class Runner:
+    def __init__(self, options: SolverOptions, watch: Watch) -> None:
+        self.options, self.watch = options, watch
+        self.audit_seconds = 0.0
+
+    def start(self, method: str, program: Program) -> Method:
+        return method_class(method)(program, self.options, self.watch)
+
+    def certify(self, method: str, program: Program, solution: Solution) -> Outcome:
+        started = perf_counter()
+        certificate = certify(program, solution, self.options.tolerance)
+        self.audit_seconds += perf_counter() - started
+        return Outcome(method, solution, certificate)
+
+    def run(self, method: str, program: Program) -> Outcome:
+        best, failure = (
+            None,
+            SolverError("it found neither a contract nor a proof of infeasibility"),
+        )
+        scaled = program
+        for factor in (None, *_RESCALINGS):
+            if factor is not None:
+                scaled = _rescaled(program, best, factor)
+            try:
+                solution = self.start(method, scaled).solve(scaled)
+            except SolverError as error:
+                failure = error
+                continue
+            if program.sure_choice and not all(c.is_sure for c in solution.contracts):
+                if method != "hybrid" and not solution.final and not solution.stopped:
+                    return self._hand_over(method, program)
+            outcome = self.certify(method, program, solution)
+            if outcome.certificate.status == "feasible" and not solution.final:
+                outcome = self._sharpened(outcome, program)
+            best = outcome if best is None else self._better(program, best, outcome)
+            if (
+                solution.final
+                or solution.stopped
+                or solution.gave_up
+                or _RANK[best.certificate.status] >= 4
+            ):
+                break
+        if best is None or best.certificate.status == "failed":
+            raise failure
+        return best
+
+    def _hand_over(self, method: str, program: Program) -> Outcome:
+        outcome = self.run("hybrid", program)
+        outcome.solution.notes.insert(
+            0, f"The optimum that {method} found needs a lottery, so it handed over to hybrid."
+        )
+        return outcome
+
+    def _sharpened(self, outcome: Outcome, program: Program) -> Outcome:
+        """Look for better incentive multipliers at the same prices, which can only help the bound."""
+        from mhsolve.methods.pricing import Pricer
+
+        solution = replace(outcome.solution)
+        if solution.multipliers is None or solution.multipliers.prices.ndim == 2:
+            return outcome
+        try:
+            Pricer(program, self.watch, self.options.tolerance).sharpen(solution)
+        except (Stopped, SolverError):
+            return outcome
+        return self._better(program, outcome, self.certify(outcome.method, program, solution))
+
+    def _better(self, program: Program, *outcomes: Outcome) -> Outcome:
+        """The better contract, with whichever multipliers bound it more tightly."""
+
+        def merit(outcome: Outcome) -> tuple[int, float]:
+            status, audit = outcome.certificate.status, outcome.certificate.audit
+            if audit is None:
+                return _RANK[status], 0.0
+            missed = status == "approximate"
+            return _RANK[status], -audit.violations[0].relative if missed else audit.objective
+
+        best = max(outcomes, key=merit)
+        tightest = min(outcomes, key=lambda outcome: outcome.certificate.bound)
+        if tightest is best or _RANK[best.certificate.status] >= 4:
+            return best
+        joined = replace(best.solution, multipliers=tightest.solution.multipliers)
+        return self.certify(best.method, program, joined)
+
+
+def _rescaled(program: Program, last: Outcome | None, factor: float) -> Program:
+    """The program measured in what the last contract delivered, rather than in a guess."""
+    units = [program.units(family) for family in program.families]
+    if last is not None and last.certificate.audit is not None:
+        statements, solution = last.certificate.audit.statements, last.solution
+        blocks = np.array([contract.block for contract in solution.contracts])
+        for family, which, _ in program.by_family(blocks):
+            masses, chosen = solution.masses[which], np.arange(len(blocks))[which]
+            delivered = masses @ [statements[i].scales for i in chosen] / masses.sum()
+            units[program.families.index(family)] = delivered
+    return replace(program, measured_units=tuple(factor * unit for unit in units))
