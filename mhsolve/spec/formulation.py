@@ -15,7 +15,7 @@ _STATIC = ("objective", "reservation_utility", "wealth", "binding", "information
 KEYS = {
     "moral-hazard": (*_STATIC, "implement"),
     "screening": _STATIC,
-    "repeated": ("discount", "initial_promise", "periods", "information"),
+    "repeated": ("discount", "initial_promise", "periods", "history", "information"),
     "clubs": (),
 }
 OBJECTIVES = ("principal", "agent")
@@ -88,21 +88,22 @@ def _horizon(section: Section) -> dict[str, Any]:
     attempt = section.reader.attempt
     remedy = "Give the lifetime utility that the agent is promised at the start."
     return {
-        "periods": attempt(_periods, section),
+        "periods": attempt(_count, section, "periods", "an infinite horizon"),
+        "history": attempt(_count, section, "history", "the default"),
         "discount": attempt(_discount, section),
         "initial_promise": attempt(section.number, "initial_promise", remedy=remedy),
     }
 
 
-def _periods(section: Section) -> int | None:
-    if "periods" not in section:
+def _count(section: Section, key: str, otherwise: str) -> int | None:
+    if key not in section:
         return None
-    periods = section.integer("periods")
+    periods = section.integer(key)
     if not 1 <= periods <= limits.PERIODS:
         raise refusal(
-            section.at("periods"),
+            section.at(key),
             f"must be from 1 to the limit of {limits.PERIODS:,}, but is {periods:.10g}. Leave it "
-            "out for an infinite horizon.",
+            f"out for {otherwise}.",
         )
     return periods
 

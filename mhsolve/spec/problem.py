@@ -68,6 +68,7 @@ class Formulation:
     discount: float | None = None
     initial_promise: float | None = None
     periods: int | None = None  # None is an infinite horizon
+    history: int = 100  # periods for which an infinite horizon's distributions are reported
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,189 @@
+"""What a model provides, and the pieces that the models share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal, Protocol
+
+import numpy as np
+
+from mhsolve.arrays import Floats, Ints
+from mhsolve.errors import refusal
+from mhsolve.program.audit import Audit, Certificate, Statement, Violation
+from mhsolve.program.block import Block, Contract
+from mhsolve.program.program import Multipliers, Program, Solution
+from mhsolve.program.space import Space
+from mhsolve.spec.problem import Problem, Role
+
+Choices = Literal["grid", "stated", "ranges"]  # which choice variables to treat as continuous
+Solver = Callable[[Program], Certificate]
+Row = dict[str, Any]
+
+_NEGLIGIBLE_PRICE = 1e-11  # relative to the objective; below it a multiplier is rounding
+
+
+class Model(Protocol):
+    """Turns a problem into a program, and a solution back into economics."""
+
+    program: Program
+
+    def __init__(self, problem: Problem, space: Space) -> None: ...
+
+    def describe(self, solution: Solution, audit: Audit) -> dict[str, Any]:
+        """The result's fields that depend on the model."""
+
+    def explain(self, proof: Multipliers, solver: Solver) -> str:
+        """Why nothing is feasible."""
+
+    def read(self, saved: Mapping[str, Any]) -> Solution:
+        """The contracts of a saved result."""
+
+    def name(self, violation: Violation, solution: Solution) -> str:
+        """A violated row or a paying deviation, in words."""
+
+
+def choice_space(problem: Problem, choices: Choices) -> Space:
+    grids = problem.choice.grids
+    free = [
+        choices != "grid" and (grid.continuous or (choices == "ranges" and grid.is_range))
+        for grid in grids
+    ]
+    axes = [grid.points for grid in grids]
+    for i, grid in enumerate(grids):
+        if free[i] and grid.continuous and grid.ends and grid.ends[1] > axes[i][-1]:
+            axes[i] = np.append(axes[i], grid.ends[1])
+    return Space.of(problem.choice.names, axes, free)
+
+
+def along(columns: Mapping[str, Floats], axis: int) -> dict[str, Floats]:
+    """Columns as context arrays: axis 0 is actions, 1 settings, 2 outputs and 3 accounts."""
+    shape = [-1 if i == axis else 1 for i in range(4)]
+    return {name: values.reshape(shape) for name, values in columns.items()}
+
+
+def economy_context(problem: Problem) -> dict[str, Floats]:
+    roles = (problem.action, problem.input, problem.output)
+    return {k: v for i, role in enumerate(roles) for k, v in along(role.columns(), i).items()}
+
+
+def type_parameters(problem: Problem) -> dict[str, Floats]:
+    names = problem.types[0].parameters
+    return {name: np.array([kind.parameters[name] for kind in problem.types]) for name in names}
+
+
+def probabilities(problem: Problem) -> Floats:
+    """The technology, with rows that sum to 1 as nearly as doubles can."""
+    return problem.technology / problem.technology.sum(2, keepdims=True)
+
+
+def action_positions(problem: Problem) -> Floats:
+    return np.column_stack(list(problem.action.columns().values()))
+
+
+def spelt(at: Mapping[str, float]) -> str:
+    return ", ".join(f"{name} = {value:.10g}" for name, value in at.items())
+
+
+def outcome_rows(
+    problem: Problem, block: Block, at: Row, outputs: Ints, x: Row, shares: Floats, mass: float
+) -> list[Row]:
+    """Contract rows for atoms at these outputs, whose choices x are given as named columns."""
+    joint = mass * block.family.p[block.action, block.setting, outputs] * shares
+    columns = {name: values[outputs] for name, values in problem.output.columns().items()} | x
+    points = zip(*(values.tolist() for values in columns.values()))
+    return [
+        {"at": at | dict(zip(columns, point)), "probability": probability, "conditional": share}
+        for point, probability, share in zip(points, joint.tolist(), shares.tolist())
+    ]
+
+
+def expectations(rows: Sequence[Row], weights: Sequence[float] | None = None) -> dict[str, float]:
+    """The mean of every variable over contract rows."""
+    chances = np.array([row["probability"] for row in rows]) * (1 if weights is None else weights)
+    values = np.array([list(row["at"].values()) for row in rows])
+    return dict(zip(rows[0]["at"], (chances @ values / chances.sum()).tolist()))
+
+
+def reported_prices(program: Program, solution: Solution) -> Floats:
+    """The rows' prices, with those that are only rounding set to zero."""
+    if solution.multipliers is None:
+        return np.full(len(program.rhs), np.nan)
+    prices = solution.multipliers.prices_of(solution.contracts[0].block)
+    return np.where(abs(prices) > _NEGLIGIBLE_PRICE * program.natural_prices, prices, 0.0)
+
+
+def binding_deviations(
+    problem: Problem, program: Program, solution: Solution, block: Block, own: Statement
+) -> list[Row]:
+    """The deviations that carry a price in this block."""
+    if solution.multipliers is None or not block.family.has_incentives:
+        return []
+    to, mu = solution.multipliers.of(block.number)
+    least = _NEGLIGIBLE_PRICE * program.row_units[0] / own.scales[block.family.motive]
+    return [
+        {
+            "deviation": problem.action.at(b),
+            "multiplier": float(mu[to == b].sum()),
+            "slack": -float(own.gains[b]) + 0.0,
+        }
+        for b in np.unique(to[mu > least]).tolist()
+        if b != block.action
+    ]
+
+
+def number(row: Any, key: str, place: str) -> float:
+    value = row.get(key) if isinstance(row, Mapping) else None
+    if isinstance(value, bool) or not isinstance(value, int | float) or not np.isfinite(value):
+        raise refusal(place, f"'{key}' is missing or is not a number. Give it one.")
+    return float(value)
+
+
+def rows_of(saved: Any, key: str = "contract") -> list[Row]:
+    rows = saved.get(key) if isinstance(saved, Mapping) else None
+    if not isinstance(rows, list) or not rows or not all(isinstance(row, dict) for row in rows):
+        raise refusal(key, "expected a list of rows, as `mhsolve run --format json` writes.")
+    return rows
+
+
+def locate(role: Role, at: Any, place: str) -> int:
+    """The point of a role's grids that a saved row names."""
+    index = 0
+    for grid in role.grids:
+        value = number(at, grid.name, place)
+        nearest = int(abs(grid.points - value).argmin())
+        if not np.isclose(grid.points[nearest], value, rtol=1e-9, atol=0):
+            raise refusal(
+                place,
+                f"{grid.name} = {value:.10g} is not on the problem's grid; the nearest point is "
+                f"{float(grid.points[nearest])!r}. Write that, or pass the --set of the run.",
+            )
+        index = index * len(grid.points) + nearest
+    return index
+
+
+def saved_choice(space: Space, at: Any, place: str) -> list[float]:
+    """The choice that a saved row names, on the grid if it is within rounding of it."""
+    point = []
+    for name, axis in zip(space.names, space.given):
+        value = number(at, name, place)
+        nearest = float(axis[abs(axis - value).argmin()])
+        point.append(nearest if abs(nearest - value) <= 1e-12 * abs(value) else value)
+    return point
+
+
+def saved_contract(block: Block, atoms: Sequence[tuple[int, list[float], float]]) -> Contract:
+    """Atoms of (cell, choice, share) as they are, so that the audit sees any fault in them."""
+    cell, x, share = (np.array(column) for column in zip(*sorted(atoms)))
+    return Contract(block.number, cell, x, share)
+
+
+def row_mass(block: Block, rows: Sequence[tuple[int, Row]], place: str) -> tuple[float, float]:
+    """The mass of saved (output, row) pairs, and how far they stray from the technology."""
+    joint = np.array([number(row, "probability", place) for _, row in rows])
+    shares = np.array([saved_share(row, place) for _, row in rows])
+    chances = block.family.p[block.action, block.setting, [output for output, _ in rows]]
+    return float(joint.sum()), float(abs(joint - joint.sum() * chances * shares).max())
+
+
+def saved_share(row: Row, place: str) -> float:
+    return number(row, "conditional", place) if "conditional" in row else 1.0

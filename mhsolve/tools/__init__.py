@@ -1,0 +1,1 @@
+"""What the commands do besides solving once. Each returns plain data, and none prints."""

@@ -1,0 +1,123 @@
+"""The grid program in free MPS, for another solver.
+
+The objective keeps the user's units. Rows, and any column with huge entries, are divided by a power
+of two, because solvers drop tiny coefficients and refuse huge ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from mhsolve.arrays import Floats
+from mhsolve.errors import ProblemError, refusal
+from mhsolve.methods.lottery_lp import margin_unit
+from mhsolve.methods.lp import check_size
+from mhsolve.models import model_class
+from mhsolve.models.base import choice_space
+from mhsolve.program.block import Block
+from mhsolve.program.program import Program
+from mhsolve.solving import solve
+from mhsolve.spec.problem import Problem
+
+_LEGEND = """\
+* mass_B       the mass of block B
+* y_B_C_N      that mass times the chance of grid point N in cell C (times 2^K if it ends _xK)
+* coupling_R   participation, resources, truth-telling or head counts
+* cell_B_C     the cell's chances sum to the mass
+* obey_B_A     block B's agent does not gain by action A
+"""
+
+
+def mps_lines(problem: Problem) -> Iterator[str]:
+    """The file, piece by piece. A problem that cannot be exported is refused before the first."""
+    try:
+        with np.errstate(all="ignore"):
+            program = _grid_program(problem)
+        check_size(program, problem.solver)
+    except ProblemError as error:
+        raise type(error)(error.faults, problem.source) from None
+    return _written(program)
+
+
+def _grid_program(problem: Problem) -> Program:
+    if problem.pay_rule is not None:
+        message = (
+            "choosing terms is not a linear program. Remove it to export the unrestricted one."
+        )
+        raise refusal("contract", message)
+    space = choice_space(problem, "grid")
+    if problem.model != "repeated":
+        return model_class(problem.model)(problem, space).program
+    from mhsolve.models.repeated import Repeated
+
+    # The first period's step, with the later periods' values solved for.
+    result = solve(problem, "lp")
+    if result.objective is None:
+        raise refusal("formulation", f"there is no first step to export. {result.message}")
+    return Repeated(problem, space).opening_step(result.policy)
+
+
+def _power_of_two(size: Floats) -> Floats:
+    return np.exp2(np.round(np.log2(size)))
+
+
+def _written(program: Program) -> Iterator[str]:
+    units = np.append(1, _power_of_two(program.row_units[1:]))
+    names = ["objective", *(f"coupling_{r}" for r in range(1, len(units)))]
+    pools = [f"pool_{i}" for i in range(len(program.capacity) * program.filled)]
+    blocks = [program.block(number) for number in range(program.blocks)]
+    yield f"{_LEGEND}NAME mhsolve\nOBJSENSE\n    MAX\nROWS\n N  objective\n"
+    yield from (
+        f" {'E' if equal else 'G'}  {name}\n" for name, equal in zip(names[1:], program.equal[1:])
+    )
+    yield from (f" E  {name}\n" for name in pools)
+    for block in blocks:
+        yield from (f" E  cell_{block.number}_{cell}\n" for cell in range(block.cells))
+        yield from (f" G  obey_{block.number}_{b}\n" for b in block.deviations())
+    yield "COLUMNS\n"
+    for block in blocks:
+        yield from _columns(program, block, names, units)
+    yield "RHS\n"
+    sides = [
+        *zip(names[1:], (program.rhs / units)[1:].tolist()),
+        *zip(pools, program.capacity.tolist()),
+    ]
+    yield from (f"    rhs {name} {value!r}\n" for name, value in sides)
+    if program.one_block:
+        yield "BOUNDS\n"
+        yield from (f" BV bound mass_{block.number}\n" for block in blocks)
+    yield "ENDATA\n"
+
+
+def _columns(program: Program, block: Block, names: list[str], units: Floats) -> Iterator[str]:
+    to, number = block.deviations(), block.number
+    rows = [*(names[r] for r in block.rows), *(f"obey_{number}_{b}" for b in to)]
+    margin_units = block.margin_units(margin_unit(program, block), to)
+    sizes = np.append(units[block.rows], _power_of_two(margin_units))
+
+    def scaled(entries: Floats) -> Floats:
+        accounts, margins = np.split(entries, [block.accounts], axis=1)
+        return np.hstack([accounts @ block.coefficients.T, margins]) / sizes
+
+    def column(name: str, labels: list[str], values: list[float]) -> str:
+        return "".join(f"    {name} {row} {x!r}\n" for row, x in zip(labels, values) if x)
+
+    cells = [f"cell_{number}_{cell}" for cell in range(block.cells)]
+    mass = [
+        *scaled(block.constants(to)[None])[0].tolist(),
+        *[-1.0] * block.cells,
+        1.0 * program.filled,
+    ]
+    yield column(f"mass_{number}", [*rows, *cells, f"pool_{block.pool}"], mass)
+    for cell in range(block.cells):
+        space = block.family.parts[cell // block.outputs].space
+        with np.errstate(all="ignore"):
+            x = space.points(np.arange(space.size))
+            entries = scaled(block.entries(np.full(space.size, cell), x, to))
+        powers = np.log2(np.maximum(abs(entries[:, 1:]).max(1, initial=0) / 1e6, 1)).astype(int)
+        values = np.column_stack([entries, np.ones(space.size)]) / np.exp2(powers)[:, None]
+        for point, (power, line) in enumerate(zip(powers.tolist(), values.tolist())):
+            name = f"y_{number}_{cell}_{point}" + f"_x{power}" * (power > 0)
+            yield column(name, [*rows, cells[cell]], line)
