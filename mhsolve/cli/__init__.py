@@ -1,0 +1,52 @@
+"""The command line: a thin layer over `load`, `solve`, `sweep` and the tools.
+
+Shell loops start it thousands of times, so each command imports what it needs only once it runs.
+"""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+
+from mhsolve.cli import exits
+from mhsolve.cli.streams import prepare_streams, tell
+from mhsolve.errors import ProblemError, SolverError
+from mhsolve.sweeping import THREAD_VARIABLES
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command, and return its exit code."""
+    # Our matrices are small: a pool of BLAS threads costs more to start than it ever saves.
+    for variable in THREAD_VARIABLES:
+        os.environ.setdefault(variable, "1")
+    prepare_streams()
+    try:
+        from mhsolve.cli.app import app
+
+        app(args=arguments, prog_name="mhsolve")
+    except SystemExit as leaving:
+        return int(leaving.code or 0)
+    except ProblemError as error:
+        tell(str(error))
+        return exits.BAD_INPUT
+    except KeyboardInterrupt:
+        return exits.INTERRUPTED
+    except Exception as error:
+        if os.environ.get("MHSOLVE_TRACEBACK"):
+            raise
+        tell(_apology(error))
+        return exits.FAILED
+    return exits.DONE
+
+
+def _apology(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use coarser grids, or --method dw, which needs the least."
+    if isinstance(error, SolverError):
+        cause = f"The solver failed: {str(error).rstrip('.')}."
+    else:
+        cause = f"Unexpected {type(error).__name__}: {str(error).rstrip('.')}."
+    return (
+        f"{cause}\nThe fault is mhsolve's. Please report it with the problem file; "
+        "MHSOLVE_TRACEBACK=1 shows where it happened."
+    )

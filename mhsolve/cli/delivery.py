@@ -1,0 +1,70 @@
+"""Where a command's report goes, and in which format."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+from mhsolve.cli.streams import is_terminal, show
+from mhsolve.errors import did_you_mean, refusal
+
+if TYPE_CHECKING:
+    from mhsolve.report.document import Piece
+
+FORMATS = ("table", "json", "csv", "latex")
+_EXTENSIONS = {".tex": "latex", ".jsonl": "json", ".ndjson": "json"}
+
+
+class Delivery:
+    """Made before the work starts, so that a bad format or path costs no solve."""
+
+    def __init__(
+        self,
+        form: str | None,
+        path: str | None,
+        inputs: Sequence[str],
+        formats: Sequence[str] = FORMATS,
+    ) -> None:
+        self.path = None if path in ("-", "/dev/stdout") else path
+        extension = os.path.splitext(path or "")[1].lower()
+        implied = _EXTENSIONS.get(extension, extension[1:])
+        self.format = implied if implied in formats else formats[0]
+        if form is not None:
+            self.format = form.strip().lower()
+            if self.format not in formats:
+                raise refusal("--format", f"unknown format '{form}'. {did_you_mean(form, formats)}")
+        if self.path is not None:
+            from mhsolve.report.destination import check_writable
+
+            check_writable(self.path, inputs)
+
+    def write(self, pieces: Iterable[str]) -> None:
+        if self.path is None:
+            show(pieces)
+        else:
+            from mhsolve.report.destination import write_text
+
+            write_text(self.path, pieces)
+
+    def report(
+        self,
+        data: Callable[[], dict[str, Any]],
+        document: Callable[[], Sequence[Piece]],
+        rows: Callable[[], list[dict[str, Any]]] = list,
+    ) -> None:
+        """Write the view that the format needs. The others are never made."""
+        if self.format == "table":
+            from mhsolve.report.terminal import terminal_text
+
+            text = terminal_text(document(), colour=self.path is None and is_terminal(sys.stdout))
+        elif self.format == "latex":
+            from mhsolve.report.latex import latex_text
+
+            text = latex_text(document())
+        else:
+            from mhsolve.report.data import csv_text, json_text
+
+            text = json_text(data()) if self.format == "json" else csv_text(rows())
+        self.write([text])

@@ -1,0 +1,80 @@
+"""A file to be written: checked before the work starts, and replaced whole when it ends."""
+
+from __future__ import annotations
+
+import os
+import stat
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import BinaryIO
+
+from mhsolve.errors import refusal
+
+
+def is_stream(path: str) -> bool:
+    """Whether it is a pipe, a device or one of our own descriptors, and so cannot be replaced."""
+    if os.path.abspath(path).startswith(("/dev/std", "/dev/fd/", "/proc/self/fd/")):
+        return True
+    return os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+
+
+def check_writable(path: str, inputs: Iterable[str] = ()) -> None:
+    """Refuse a path that could not be written, or that is one of the command's own inputs."""
+    if not os.path.basename(path) or os.path.isdir(path):
+        raise refusal(path or '""', "this is a folder, not a file. Give a file's name.")
+    if is_stream(path):
+        return
+    if os.path.exists(path):
+        if any(os.path.exists(other) and os.path.samefile(path, other) for other in inputs):
+            raise refusal(path, "this would overwrite the problem. Choose another name.")
+        if not os.access(path, os.W_OK):
+            raise refusal(path, "this file is read-only. Choose another name.")
+    target = os.path.realpath(path)
+    if not os.path.isdir(os.path.dirname(target)):
+        raise refusal(path, "its folder does not exist. Create it, or choose another path.")
+    with _explained(path):
+        with suppress(FileNotFoundError):
+            os.stat(target)  # fails for a name that is too long, or a loop of links
+        open(draft := _draft(target), "xb").close()
+        os.remove(draft)
+
+
+@contextmanager
+def replacing(path: str) -> Iterator[BinaryIO]:
+    """A file that takes the path's place only once it is complete. A link is written through."""
+    with _explained(path):
+        if is_stream(path):
+            with suppress(BrokenPipeError), open(path, "ab") as file:
+                yield file
+            return
+        target = os.path.realpath(path)
+        draft = _draft(target)
+        try:
+            with open(draft, "xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if os.path.exists(target):
+                os.chmod(draft, stat.S_IMODE(os.stat(target).st_mode))
+            os.replace(draft, target)
+        finally:
+            with suppress(FileNotFoundError):
+                os.remove(draft)
+
+
+def write_text(path: str, pieces: Iterable[str]) -> None:
+    with replacing(path) as file:
+        file.writelines(piece.encode(errors="backslashreplace") for piece in pieces)
+
+
+def _draft(target: str) -> str:
+    return os.path.join(os.path.dirname(target), f".mhsolve-{os.urandom(6).hex()}.tmp")
+
+
+@contextmanager
+def _explained(path: str) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        message = f"cannot write to it: {error.strerror or error}. Choose another path."
+        raise refusal(path, message) from None
