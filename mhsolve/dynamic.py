@@ -106,7 +106,7 @@ class _Solver:
         return period
 
     def _attained(self, period: Period) -> Floats:
-        return np.array([period.program.levels(s.contracts, s.masses)[0] for s in period.solutions])
+        return np.array([period.program.slack(s.contracts, s.masses)[0] for s in period.solutions])
 
     def backward(self) -> None:
         assert self.horizon is not None

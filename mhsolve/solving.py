@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mhsolve.errors import ProblemError, refusal
+from mhsolve.errors import ProblemError, SolverError, refusal
 from mhsolve.methods.runner import Outcome, Runner
 from mhsolve.methods.watch import Watch
 from mhsolve.models import model_class
@@ -96,9 +96,11 @@ def _solve_static(
         fields |= described
     elif certificate.status == "infeasible":
         assert solution.multipliers is not None
-        fields["message"] = model.explain(
-            solution.multipliers, lambda other: runner.run("dw", other).certificate
-        )
+        try:
+            reason = model.explain(solution.multipliers, lambda p: runner.run("dw", p).certificate)
+        except SolverError:  # the proof stands, even if the search for its reason fails
+            reason = "No contract satisfies the constraints. Relax one, or widen the ranges."
+        fields["message"] = reason
     return fields, built
 
 

@@ -27,14 +27,14 @@ class CoupledLP:
         """Bring in these program rows. Returns which of the columns were retired."""
         program = self.program
         self.position[rows], retired = self.lp.add_rows(
-            program.centred_rhs[rows], program.equal[rows], program.row_units[rows], columns, values
+            program.target[rows], program.equal[rows], program.row_units[rows], columns, values
         )
         return retired
 
     def retarget(self, program: Program) -> None:
         """Move to a program that differs only in its right-hand sides, keeping the basis."""
         for row in np.flatnonzero((program.rhs != self.program.rhs) & (self.position >= 0)):
-            self.lp.set_rhs(self.position[row], program.centred_rhs[row])
+            self.lp.set_rhs(self.position[row], program.target[row])
         self.program = program
 
     def prices(self) -> Floats:

@@ -21,6 +21,7 @@ from mhsolve.methods.pricing import Pricer
 from mhsolve.methods.watch import Stopped, Watch
 from mhsolve.options import SolverOptions
 from mhsolve.program.block import Contract
+from mhsolve.program.bound import nudged
 from mhsolve.program.program import Multipliers, Program, Solution
 
 
@@ -60,7 +61,7 @@ class DantzigWolfe:
             pricer.missed = True
             if answer.contract is None:
                 continue
-            value = program.levels([answer.contract], np.ones(1))[0]
+            value = program.slack([answer.contract], np.ones(1))[0]
             if value > cutoff[top]:
                 self._best = Solution([answer.contract], np.ones(1), None)
                 cutoff[:] = value + pricer.negligible(np.eye(1, len(program.rhs))[0], value)
@@ -83,13 +84,12 @@ class DantzigWolfe:
             master.solve()
             if master.lp.feasible:
                 self._shares = master.shares
-            if not self._price(master.prices()):
+            if not self._price(master.prices()) and not self._price_past_cliffs():
                 break
             proposal = self._propose() if master.lp.feasible else None
         if not master.lp.feasible:
             return Solution.empty(pricer.multipliers.copy())
-        solution = self._incumbent()
-        solution.multipliers = pricer.multipliers.copy()
+        solution = replace(self._incumbent(), multipliers=self._witness)
         return self._finished(solution)
 
     def _start(self) -> Solution | None:
@@ -141,16 +141,33 @@ class DantzigWolfe:
         if not prices[0] and pricer.bound < -1e-9 * abs(prices) @ self.program.row_units:
             return []
         contracts = pricer.improving(self.master.floors(prices))
-        if prices[0] and (bound := pricer.bound) < self._bound:
+        if prices[0] == 1 and (bound := pricer.bound) < self._bound:
             self._bound, self._witness = bound, pricer.multipliers.copy()
         self.master.add(contracts)
         return contracts
 
+    def _price_past_cliffs(self) -> bool:
+        """A choice worth −1e15 can win the pricing by a hair though the master cannot use it.
+
+        If the bound is still open, price again with utility worth a little more.
+        """
+        program, prices, feasible = self.program, self.master.prices(), self.master.lp.feasible
+        gap = self._bound - self.master.objective if feasible else self.pricer.bound
+        if not program.steep or gap < 1e-10 * program.row_units[0] * feasible:
+            return False
+        for size in (1e-11, 1e-9, 1e-7):
+            raised = nudged(program, prices, size)
+            raised[0] = prices[0] or size
+            if self._price(raised):
+                return True
+        self.pricer.set_prices(prices)
+        return False
+
     def _closes(self, proposal: Solution) -> bool:
         """Whether the latest bound meets the proposal, which an older column may beat."""
         program, prices = self.program, self.pricer.multipliers.prices
-        value = program.levels(proposal.contracts, proposal.masses)[0]
-        reach = program.capacity @ self.master.floors(prices) - prices @ program.rhs
+        value = program.slack(proposal.contracts, proposal.masses)[0]
+        reach = program.capacity @ self.master.floors(prices) - prices @ program.target
         slack = self.pricer.negligible(prices, value) * program.capacity.sum()
         return bool(max(reach, self.pricer.bound) - value <= 20 * slack)
 

@@ -6,122 +6,79 @@ maximiser, and its Hessian is Σ_cells g gᵀ / −L″, where g holds the slope
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from mhsolve.arrays import Flags, Floats, Ints
-from mhsolve.methods.lottery_lp import margin_unit, tempting
-from mhsolve.methods.subproblem import BlockAnswer
+from mhsolve.arrays import Flags, Floats
+from mhsolve.methods.block_dual import SLACK, BlockAnswer, BlockDual, tempting
 from mhsolve.methods.watch import Watch
 from mhsolve.program.block import Block
 from mhsolve.program.family import Lagrangian, Response
 from mhsolve.program.program import Program
 
 _MOST_STEPS = 80
-_SLACK = 1e-11  # in each row's own unit
 
 
-class _Dual:
-    """The dual over the free prices and a working set of deviations, each in its natural unit."""
+def _evaluate(dual: BlockDual, nu: Floats) -> tuple[Lagrangian, Response]:
+    full, block = np.concatenate([[1], nu]), dual.block
+    weights = [(full @ w.reshape(len(full), -1)).reshape(1, *w.shape[1:]) for w in dual.weights]
+    rows = [part.row[block.action, block.setting, None] for part in block.family.parts]
+    at = Lagrangian(block.family.parts, full @ dual.constant[:, None], weights, rows)
+    return at, at.maximise()
 
-    def __init__(self, program: Program, block: Block, prices: Floats, alone: bool) -> None:
-        self.program, self.block, self.alone = program, block, alone
-        self.free = np.arange(1, len(prices) if alone else 1)
-        self.fixed = prices.copy()
-        self.fixed[self.free] = 0
-        self.margin_unit = margin_unit(program, block)
-        weights = abs(prices[block.rows] @ block.coefficients)
-        self.unit = float(weights @ program.units(block.family)) or 1.0
 
-    def work_on(self, to: Ints) -> None:
-        """Build the Lagrangian of the fixed prices, then that of each variable row."""
-        block, n, m = self.block, 1 + len(self.free), len(to)
-        self.to = to
-        units = [self.program.row_units[self.free], block.margin_units(self.margin_unit, to)]
-        self.natural = self.unit / np.concatenate(units)
-        self.signed = np.append(self.program.equal[self.free], np.zeros(m, bool))
-        prices, mu = np.zeros((n + m, len(self.fixed))), np.zeros((n + m, m))
-        prices[0] = self.fixed
-        prices[np.arange(1, n), self.free] = self.natural[: n - 1]
-        mu[n:] = np.diag(self.natural[n - 1 :])
-        weights = prices[:, block.rows] @ block.coefficients
-        rows = block.family.lagrangian(
-            np.full(n + m, block.local), weights, np.tile(to, (n + m, 1)), mu
-        )
-        self.rows = rows._replace(constant=rows.constant - self.alone * prices @ self.program.rhs)
-
-    def evaluate(self, nu: Floats) -> tuple[Lagrangian, Response]:
-        full, rows = np.append(1, nu), self.rows
-        weights = [(full @ w.reshape(len(full), -1)).reshape(1, *w.shape[1:]) for w in rows.weights]
-        at = Lagrangian(
-            rows.parts, full @ rows.constant[:, None], weights, [r[:1] for r in rows.rows]
-        )
-        return at, at.maximise()
-
-    def derivatives(self, at: Lagrangian, response: Response) -> tuple[Floats, Floats]:
-        gradient = self.rows.at(response.curves)[1:]
-        hessian = np.zeros((len(gradient),) * 2)
-        for i, part in enumerate(at.parts):
-            axis, x = int(part.space.free.argmax()), response.choices[i][0]
-            inner = np.flatnonzero(((x > part.space.low) & (x < part.space.high))[:, axis])
-            rows = at.rows[i][0, inner]
-            slopes = part.curves(rows, x[inner], 1)[..., axis]
-            bends = (part.curves(rows, x[inner], 2)[..., axis, axis] * at.weights[i][0, inner]).sum(
-                1
-            )
-            g = np.einsum("rqt,qt->rq", self.rows.weights[i][1:, inner], slopes)
-            g = np.where(bends < 0, g / np.sqrt(-bends), 0)
-            hessian += g @ g.T
-        return gradient / self.unit, hessian / self.unit
-
-    def answer(self, nu: Floats, value: float) -> BlockAnswer:
-        prices, actual = self.fixed.copy(), nu * self.natural
-        prices[self.free] = actual[: len(self.free)]
-        return BlockAnswer(value, prices, self.to, actual[len(self.free) :])
+def _derivatives(dual: BlockDual, at: Lagrangian, response: Response) -> tuple[Floats, Floats]:
+    gradient, hessian = dual.constant[1:], np.zeros((len(dual.nu),) * 2)
+    for i, part in enumerate(at.parts):
+        gradient = gradient + np.einsum("rqt,qt->r", dual.weights[i][1:], response.curves[i][0])
+        axis, x = int(part.space.free.argmax()), response.choices[i][0]
+        (inner,) = ((x > part.space.low) & (x < part.space.high))[:, axis].nonzero()
+        rows, x = at.rows[i][0, inner], x[inner]
+        bends = (part.curves(rows, x, 2)[..., axis, axis] * at.weights[i][0, inner]).sum(1)
+        g = np.einsum("rqt,qt->rq", dual.weights[i][1:, inner], part.curves(rows, x, 1)[..., axis])
+        g = np.where(bends < 0, g / np.sqrt(-bends), 0)
+        hessian += g @ g.T
+    return gradient / dual.unit, hessian / dual.unit
 
 
 def solve_by_newton(
     program: Program, block: Block, start: BlockAnswer, cutoff: float, alone: bool, watch: Watch
 ) -> BlockAnswer:
     """The best multipliers found, with a contract only if the iteration converged."""
-    dual = _Dual(program, block, start.prices, alone)
-    dual.work_on(start.to)
-    nu = np.append(start.prices[dual.free], start.mu) / dual.natural
-    at, response = dual.evaluate(nu)
+    dual = BlockDual(program, block, start, alone)
+    at, response = _evaluate(dual, dual.nu)
     lowest = max(cutoff, response.value[0] - 1e4 * dual.unit)  # below it, suspect infeasibility
-    damping, moved, coupling = 1e-2, True, len(dual.free)
+    damping, moved = 1e-2, True
     for _ in range(_MOST_STEPS):
         watch.check()
         value = float(response.value[0])
         if value <= lowest or damping > 1e12:
             break
         if moved:
-            contract = block.contract(response)
-            entering = tempting(block, contract, dual.margin_unit, dual.to)
-            if len(entering):
-                kept = nu[coupling:] > 0
-                nu = np.concatenate([nu[:coupling], nu[coupling:][kept], np.zeros(len(entering))])
-                dual.work_on(np.append(dual.to[kept], entering))
-            gradient, hessian = dual.derivatives(at, response)
-            short = np.where(dual.signed, abs(gradient), -gradient).max(initial=0)
-            if short <= _SLACK and abs(nu) @ abs(gradient) <= _SLACK / 10 * (1 + abs(nu).sum()):
-                return replace(dual.answer(nu, value), contract=contract)
+            margins = block.margins_at(np.concatenate([f[0, :, -1] for f in response.curves]))
+            if len(entering := tempting(program, block, margins, dual.to)):
+                dual.drop_idle()
+                dual.add(entering)
+            gradient, hessian = _derivatives(dual, at, response)
+            short, size = np.where(dual.signed, abs(gradient), -gradient), abs(dual.nu)
+            if short.max(initial=0) <= SLACK and size @ abs(gradient) <= SLACK / 10 * (
+                1 + size.sum()
+            ):
+                return dual.answer(value, dual.nu, block.contract(response))
             if not np.isfinite(hessian).all():
                 break
-        step = _bounded_step(hessian + damping * np.eye(len(nu)), gradient, nu, dual.signed)
+        damped = hessian + damping * np.eye(len(gradient))
+        step = _bounded_step(damped, gradient, dual.nu, dual.signed)
         expected = -(gradient @ step + step @ hessian @ step / 2)
-        trial = dual.evaluate(nu + step)
+        trial = _evaluate(dual, dual.nu + step)
         gained = (value - trial[1].value[0]) / dual.unit
-        rounding = 4e-15 * (1 + abs(nu).sum() + abs(value) / dual.unit)
+        rounding = 4e-15 * (1 + size.sum() + abs(value) / dual.unit)
         if moved := bool(gained >= 1e-4 * expected - rounding):
-            nu, (at, response) = nu + step, trial
-            damping *= 0.03 if gained >= expected / 2 - rounding else 1
-            damping = max(damping, 1e-14)
+            dual.nu, (at, response) = dual.nu + step, trial
+            damping = max(damping * (0.03 if gained >= expected / 2 - rounding else 1), 1e-14)
         else:
             damping = max(8 * damping, expected / (step @ step))
-    answer = dual.answer(nu, float(response.value[0]))
-    return answer if answer.value < start.value else start
+    value = float(response.value[0])
+    return dual.answer(value, dual.nu) if value < start.value else start
 
 
 def _bounded_step(hessian: Floats, gradient: Floats, nu: Floats, signed: Flags) -> Floats:
@@ -140,7 +97,7 @@ def _bounded_step(hessian: Floats, gradient: Floats, nu: Floats, signed: Flags) 
             continue
         step = target
         pull = np.where(free, 0, gradient + hessian @ step)
-        if pull.min(initial=0) >= -_SLACK / 100:
+        if pull.min(initial=0) >= -SLACK / 100:
             break
         free[pull.argmin()] = True
     return np.where(signed, step, np.maximum(step, -nu))

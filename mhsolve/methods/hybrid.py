@@ -20,6 +20,7 @@ from mhsolve.methods.merge import collapse, merge_solution
 from mhsolve.methods.mpec import solve_mpec
 from mhsolve.methods.polish import polish
 from mhsolve.methods.pricing import Pricer
+from mhsolve.methods.sqp import ROUGH
 from mhsolve.methods.watch import Stopped, Watch
 from mhsolve.options import SolverOptions
 from mhsolve.program.audit import audit
@@ -28,6 +29,7 @@ from mhsolve.program.bound import dual_bound
 from mhsolve.program.program import Multipliers, Program, Solution
 
 _COARSE_POINTS = 41  # per range, at most
+_FINISHED_STARTS = 2  # distinct ends of the rough starts that are solved exactly
 _FINEST_GRID = 200_000  # points in all
 
 
@@ -59,7 +61,7 @@ class Hybrid:
     def _record(self, stage: str, size: str, program: Program, solution: Solution) -> None:
         now = perf_counter()
         value = (
-            program.levels(solution.contracts, solution.masses)[0] if solution.contracts else None
+            program.slack(solution.contracts, solution.masses)[0] if solution.contracts else None
         )
         self.stages.append(
             {"stage": stage, "detail": size, "objective": value, "seconds": now - self._clock}
@@ -90,18 +92,14 @@ class Hybrid:
     def _climb(self, program: Program, start: Solution) -> Solution:
         """SQP from the start, then Newton's polish. The start itself if they fail to beat it."""
         tolerance = self.options.tolerance
-        ends = solve_mpec(program, start, self.watch)
-        if ends and (
-            finished := polish(program, merge_solution(program, ends[0]), tolerance, self.watch)
-        ):
-            ends.insert(0, finished)
+        ends = [end for end in solve_mpec(program, start, self.watch).solutions if end.contracts]
+        for end in ends[:1]:
+            if finished := polish(program, merge_solution(program, end), tolerance, self.watch):
+                ends.insert(0, finished)
         best, value = Solution.empty(start.multipliers), -np.inf
         for end in [*ends, start]:
             report = audit(program, end.contracts, end.masses)
-            if (
-                report.passes(tolerance)
-                and report.objective > value + 0.1 * tolerance * report.scales[0]
-            ):
+            if report.passes(tolerance) and report.objective > value + tolerance * report.scales[0]:
                 best, value = end, report.objective
         return best
 
@@ -109,7 +107,7 @@ class Hybrid:
         """The MPEC with lotteries allowed within cells."""
         relaxed = replace(program, sure_choice=False)
         end = self._climb(relaxed, merge_solution(program, start))
-        levels = [program.levels(s.contracts, s.masses)[0] for s in (start, end)]
+        levels = [program.slack(s.contracts, s.masses)[0] for s in (start, end)]
         if not end.contracts or levels[1] < levels[0] - 1e-10 * program.row_units[0]:
             end = start
         self._offer(end, slack=0.1)
@@ -123,6 +121,8 @@ class Hybrid:
             found = self._coarse(program, stage, seeds)
             if found.contracts:
                 found = self._mpec(program, found)
+            if program.sure_choice and not all(contract.is_sure for contract in found.contracts):
+                break  # lotteries help, so their optimum is wanted only as a bound and a start
             entering = pricer.sharpen(found)
             if self._closes(found) or not entering:
                 break
@@ -183,8 +183,14 @@ class Hybrid:
             self._without_lotteries(program, found)
 
     def _without_lotteries(self, program: Program, relaxed: Solution) -> None:
-        for start in self._sure_starts(program, relaxed):
-            self._offer(self._climb(program, replace(relaxed, contracts=start)))
+        starts = (replace(relaxed, contracts=c) for c in self._sure_starts(program, relaxed))
+        ends = [solve_mpec(program, start, self.watch, ROUGH) for start in starts]
+        finished, last = 0, np.inf
+        for end in sorted(ends, key=lambda end: -end.merit):
+            if end.solutions and last - end.merit > 1e-5 and finished < _FINISHED_STARTS:
+                found, last = self._climb(program, end.solutions[-1]), end.merit
+                self._offer(found)
+                finished += bool(found.contracts)
         tried = f"{self.options.hybrid.starts} starts without random choices"
         self._record("MPEC", tried, program, self.best)
 

@@ -47,7 +47,7 @@ class LagrangianIteration:
     def _record(self, stage: str, detail: str, solution: Solution) -> None:
         now, value = perf_counter(), None
         if solution.contracts:
-            value = self.program.levels(solution.contracts, solution.masses)[0]
+            value = self.program.slack(solution.contracts, solution.masses)[0]
         seconds, self._clock = now - self._clock, now
         self.stages.append(
             {"stage": stage, "detail": detail, "objective": value, "seconds": seconds}

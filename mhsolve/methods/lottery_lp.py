@@ -11,14 +11,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mhsolve.arrays import Floats, Ints
+from mhsolve.methods.block_dual import tempting
 from mhsolve.methods.coupled import NUDGE, CoupledLP
 from mhsolve.methods.elastic import ElasticLP, Phase
-from mhsolve.methods.highs import TOLERANCE
 from mhsolve.methods.watch import Watch
 from mhsolve.program.block import Block, Contract
 from mhsolve.program.program import Multipliers, Program
-
-_ROWS_PER_ROUND = 4
 
 
 def _none() -> Ints:
@@ -29,11 +27,11 @@ def _none() -> Ints:
 class BlockLP:
     """One block's rows and columns in an LP, which holds y / capacity."""
 
+    program: Program
     lp: ElasticLP
     block: Block
     rows: Ints  # the LP's rows that the block shares with others
     ledger: Floats  # (accounts, 1 + shared rows): the objective, then those rows
-    margin_unit: float
     to: Ints = field(default_factory=_none)
     incentive_rows: Ints = field(default_factory=_none)
     cell: Ints = field(default_factory=_none)
@@ -93,7 +91,7 @@ class BlockLP:
         rows, retired = self.lp.add_rows(
             zeros,
             zeros > 0,
-            block.margin_units(self.margin_unit, to),
+            block.margin_units(self.program.margin_unit(block), to),
             np.append(self.mass, self.columns),
             values[:, block.accounts :].T,
         )
@@ -105,7 +103,7 @@ class BlockLP:
 
     def enforce(self, contract: Contract) -> bool:
         """Add the deviations that pay best under this contract, and say whether any does."""
-        to = tempting(self.block, contract, self.margin_unit, self.to)
+        to = tempting(self.program, self.block, self.block.margins(contract), self.to)
         self.add_deviations(to)
         return len(to) > 0
 
@@ -134,31 +132,12 @@ class BlockLP:
         return -self.lp.duals[self.cell_rows] / self.capacity
 
 
-def tempting(block: Block, contract: Contract, unit: float, known: Ints) -> Ints:
-    """A few deviations that pay under the contract, beyond those known: the best local peaks."""
-    margins = block.margins(contract)
-    margins[known] = np.inf
-    if not len(paying := np.flatnonzero(margins < 0)):
-        return paying
-    gains = -margins[paying] / block.margin_units(unit, paying)
-    # Neighbouring deviations make nearly the same row, so one from each hill will do.
-    hills = np.zeros(len(margins) + 2)
-    hills[paying + 1] = gains
-    peaks = (gains >= hills[paying]) & (gains > hills[paying + 2]) & (gains > TOLERANCE / 10)
-    return paying[peaks][np.argsort(-gains[peaks])[:_ROWS_PER_ROUND]]
-
-
-def margin_unit(program: Program, block: Block) -> float:
-    family = block.family
-    return float(program.units(family)[family.motive]) if family.has_incentives else 1.0
-
-
 def priced_block(program: Program, block: Block, prices: Floats, watch: Watch) -> BlockLP:
     """A block by itself at unit mass, paying `prices` for the coupling rows."""
     weights = prices[block.rows] @ block.coefficients
     unit = float(abs(weights) @ program.units(block.family)) or 1.0
     lp = ElasticLP(watch, unit, Phase.PENALTY)
-    held = BlockLP(lp, block, _none(), weights[:, None], margin_unit(program, block))
+    held = BlockLP(program, lp, block, _none(), weights[:, None])
     held.add_mass(np.zeros(1), lp.add_balances(np.ones(1)))
     return held
 
@@ -178,12 +157,11 @@ class LotteryLP(CoupledLP):
             program, block = self.program, self.program.block(number)
             capacity = float(program.capacity[block.pool])
             ledger = capacity * block.coefficients.T
-            unit = margin_unit(program, block)
             rows = self.position[block.rows[1:]]
             held = self.held[number] = BlockLP(
-                self.lp, block, rows, ledger, unit, capacity=capacity
+                program, self.lp, block, rows, ledger, capacity=capacity
             )
-            constants = (block.constants() - block.family.level * program.filled) @ ledger
+            constants = block.constants() @ ledger
             held.add_mass(constants, self.pool_rows[block.pool : block.pool + 1])
         return self.held[number]
 

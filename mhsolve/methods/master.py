@@ -27,8 +27,7 @@ class Master(CoupledLP):
         self.contracts: list[Contract] = []
         width = program.families[0].rows.shape[1]
         self._rows = np.zeros((0, width), int)  # (columns, r): the program rows that each enters
-        self._amounts = np.zeros((0, width))  # per unit of mass
-        self._centred = np.zeros((0, width))  # per share of its pool's capacity
+        self._amounts = np.zeros((0, width))  # if it took its pool's whole capacity
         self._pool, self._columns = np.zeros(0, int), np.zeros(0, int)
         rows = np.arange(1, len(program.rhs))
         self._activate(rows if len(rows) <= _EAGER_ROWS else rows[program.equal[1:]])
@@ -39,30 +38,27 @@ class Master(CoupledLP):
         program, first = self.program, len(self.contracts)
         blocks = [program.block(contract.block) for contract in contracts]
         amounts = np.array([b.coefficients @ b.totals(c) for b, c in zip(blocks, contracts)])
-        centres = np.array([program.centre(block.family, block.setting) for block in blocks])
         pool = np.array([block.pool for block in blocks])
         self.contracts += contracts
         self._rows = np.concatenate([self._rows, [block.rows for block in blocks]])
-        self._amounts = np.concatenate([self._amounts, amounts])
-        centred = (amounts - centres) * program.capacity[pool, None]
-        self._centred = np.concatenate([self._centred, centred])
+        self._amounts = np.concatenate([self._amounts, amounts * program.capacity[pool, None]])
         self._pool = np.append(self._pool, pool)
         self._columns = np.append(self._columns, self._place(np.arange(first, len(self.contracts))))
 
     def _place(self, which: Ints) -> Ints:
         """Put these columns in the LP."""
         rows = self.position[self._rows[which]]
-        values = self._centred[which] * (rows >= 0)
+        values = self._amounts[which] * (rows >= 0)
         if self.program.filled:
             rows[:, 0], values[:, 0] = self.pool_rows[self._pool[which]], 1
-        return self.lp.add_columns(self._centred[which, 0], rows, values)
+        return self.lp.add_columns(self._amounts[which, 0], rows, values)
 
     def _activate(self, rows: Ints) -> None:
         slot = np.full(len(self.program.rhs), -1)
         slot[rows] = np.arange(len(rows))
         column, entry = np.nonzero(slot[self._rows] >= 0)
         values = np.zeros((len(rows), len(self.contracts)))
-        values[slot[self._rows[column, entry]], column] = self._centred[column, entry]
+        values[slot[self._rows[column, entry]], column] = self._amounts[column, entry]
         if len(retired := np.flatnonzero(self.add_coupling(rows, self._columns, values))):
             self._columns[retired] = self._place(retired)
 
@@ -74,9 +70,9 @@ class Master(CoupledLP):
             if (self.position[1:] >= 0).all():
                 return
             used = np.flatnonzero(self.shares)
-            amounts = self.shares[used, None] * self._centred[used]
+            amounts = self.shares[used, None] * self._amounts[used]
             levels = np.bincount(self._rows[used].ravel(), amounts.ravel(), len(program.rhs))
-            short = (program.centred_rhs - levels) / program.row_units
+            short = (program.target - levels) / program.row_units
             short[0] = 0
             missed = np.flatnonzero(
                 (short > self.lp.shortfall + TOLERANCE / 10) & (self.position < 0)
@@ -89,14 +85,11 @@ class Master(CoupledLP):
         """The most that any of its columns is worth at these prices, in each pool."""
         floors = np.full(len(self.program.capacity), -np.inf if self.program.filled else 0.0)
         np.maximum.at(floors, self._pool, np.einsum("nr,nr->n", prices[self._rows], self._amounts))
-        return floors
+        return floors / self.program.capacity
 
     @property
     def objective(self) -> float:
-        known = slice(len(self.shares))
-        return float(
-            self.shares * self.program.capacity[self._pool[known]] @ self._amounts[known, 0]
-        )
+        return float(self.shares @ self._amounts[: len(self.shares), 0] - self.program.target[0])
 
     def support(self) -> list[Contract]:
         return [self.contracts[i] for i in np.flatnonzero(self.shares)]

@@ -15,8 +15,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mhsolve.arrays import Floats, Ints
-from mhsolve.methods.lottery_lp import margin_unit, tempting
+from mhsolve.methods.block_dual import tempting
 from mhsolve.methods.merge import merge_solution
+from mhsolve.methods.stacking import Stack
 from mhsolve.methods.watch import Watch
 from mhsolve.program.audit import audit
 from mhsolve.program.block import Block, Contract
@@ -106,10 +107,10 @@ def _revise(program: Program, pieces: list[_Piece], prices: Floats, active: np.n
     if changed:
         return True
     masses = np.array([piece.mass for piece in pieces])
-    levels = program.levels([piece.contract for piece in pieces], masses) - program.rhs
+    levels = program.slack([piece.contract for piece in pieces], masses)
     for piece in pieces:
         block = piece.block
-        if len(to := tempting(block, piece.contract, margin_unit(program, block), piece.to)):
+        if len(to := tempting(program, block, block.margins(piece.contract), piece.to)):
             piece.to, piece.mu, changed = np.append(piece.to, to[0]), np.append(piece.mu, 0), True
     missed = (levels < -1e-11 * program.row_units) & ~active
     missed[0] = False
@@ -118,35 +119,13 @@ def _revise(program: Program, pieces: list[_Piece], prices: Floats, active: np.n
 
 
 class _System:
-    """The conditions for one active set. Its rows: objective, coupling, pools, incentives."""
+    """The conditions for one active set."""
 
     def __init__(self, program: Program, pieces: list[_Piece], prices: Floats, rows: Ints) -> None:
-        self.program, self.pieces, self.prices, self.rows = program, pieces, prices, rows
-        pools = len(program.capacity) * program.filled
-        units = [program.row_units[:1], program.row_units[rows], program.capacity[:pools]]
-        self.starts = np.cumsum([1 + len(rows) + pools] + [len(piece.to) for piece in pieces])
-        position = np.full(len(prices), -1)
-        position[0], position[rows] = 0, 1 + np.arange(len(rows))
-        for piece in pieces:
-            unit = margin_unit(program, piece.block)
-            units.append(piece.mass * piece.block.margin_units(unit, piece.to))
-        self.units = abs(np.concatenate(units))
-        self.rhs = np.zeros(len(self.units))
-        self.rhs[1 : self.starts[0]] = np.append(program.rhs[rows], program.capacity[:pools])
-        self.rhs /= self.units
-
-        self.lifts = []  # per piece: from the block's columns to the system's rows, in their units
-        for piece, start, end in zip(pieces, self.starts, self.starts[1:]):
-            block = piece.block
-            lift = np.zeros((block.accounts + len(piece.to), len(self.units)))
-            here = position[block.rows]
-            lift[: block.accounts, here[here >= 0]] = block.coefficients[here >= 0].T
-            if pools:
-                lift[0, 1 + len(rows) + block.pool] = 1
-            lift[block.accounts :, start:end] = np.eye(len(piece.to))
-            self.lifts.append(lift / self.units)
-        nu = [[1], prices[rows], np.zeros(pools), *(piece.mu for piece in pieces)]
-        self.nu = np.concatenate(nu) * self.units / self.units[0]
+        self.program, self.pieces, self.prices = program, pieces, prices
+        pools = np.arange(len(program.capacity) * program.filled)
+        self.stack = Stack(program, [(p.block, p.to) for p in pieces], np.append(0, rows), pools)
+        self.nu = self.stack.scaled(prices, [piece.mu for piece in pieces])
 
     def solve(self, watch: Watch) -> bool:
         error = np.inf
@@ -161,9 +140,9 @@ class _System:
     def _step(self) -> float:
         """One Newton step. Returns the size of what it had to correct."""
         size = len(self.nu)
-        residual, drift, hessian = -self.rhs, np.zeros(size), np.zeros((size, size))
+        residual, drift, hessian = -self.stack.target, np.zeros(size), np.zeros((size, size))
         columns, models = [], []
-        for piece, lift in zip(self.pieces, self.lifts):
+        for piece, lift in zip(self.pieces, self.stack.lifts):
             self._respond(piece)
             block, contract, price = piece.block, piece.contract, lift @ self.nu
             entries = [block.entries(contract.cell, contract.x, piece.to, n) for n in range(3)]
@@ -221,11 +200,10 @@ class _System:
 
     def _move(self, change: Floats, shifts: Floats, models: list[tuple[np.ndarray, ...]]) -> float:
         self.nu += change
-        actual = self.nu / self.units * self.units[0]
-        self.prices[self.rows] = actual[1 : 1 + len(self.rows)]
+        self.prices[:], mus = self.stack.unscaled(self.nu)
         moved, used = 0.0, 0
-        for piece, (ascent, reaction, key, extra), start in zip(self.pieces, models, self.starts):
-            piece.mu = actual[start : start + len(piece.to)]
+        for piece, (ascent, reaction, key, extra), mu in zip(self.pieces, models, mus):
+            piece.mu = mu
             contract = piece.contract
             x, share = contract.x + ascent + reaction @ change, contract.share.copy()
             for part, atoms, _ in piece.block.by_part(contract.cell):

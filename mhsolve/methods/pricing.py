@@ -10,8 +10,8 @@ import numpy as np
 
 from mhsolve.arrays import Floats, Ints
 from mhsolve.methods import tighten
-from mhsolve.methods.dual_newton import solve_by_newton
-from mhsolve.methods.subproblem import BlockAnswer, solve_by_lp
+from mhsolve.methods.block_dual import BlockAnswer
+from mhsolve.methods.subproblem import solve_block
 from mhsolve.methods.watch import Watch
 from mhsolve.program.block import Contract
 from mhsolve.program.bound import all_values, block_values, combine, is_impossible
@@ -76,7 +76,7 @@ class Pricer:
         prices, found = self.multipliers.prices, []
         self.set_prices(prices)
         # With no contracts these are phase one's prices, and a column helps if it closes the rows.
-        level = -np.inf if solution.contracts else prices @ program.rhs / program.capacity.sum()
+        level = -np.inf if solution.contracts else prices @ program.target / program.capacity.sum()
         floors = np.full(len(program.capacity), level if program.filled else 0.0)
         for contract in solution.contracts:
             block = program.block(contract.block)
@@ -131,10 +131,7 @@ class Pricer:
         answer = BlockAnswer(value, prices, *multipliers.of(number))
         level = float(cutoff[number])
         self.solves += 1
-        if all(part.strictly_concave for part in block.family.parts) and prices[0]:
-            answer = solve_by_newton(program, block, answer, level, alone, self.watch)
-        if answer.contract is None and answer.value > level:
-            answer = solve_by_lp(program, block, answer, level, alone, self.watch)
+        answer = solve_block(program, block, answer, level, alone, self.watch)
         if comparable:
             self.adopt(number, answer, cutoff)
         return answer
@@ -195,7 +192,7 @@ class Pricer:
                 prices, (to, mu) = multipliers.prices_of(blocks), multipliers.among(blocks)
                 weights, level = family.weights(some, prices), cutoff[blocks]
                 if prices.ndim == 2:
-                    level = level + prices @ program.rhs
+                    level = level + prices @ program.target
                 if mu.size and self._searches % 2 == 0:
                     mu = tighten.rescale(family, some, weights, to, mu, level)
                 to, mu = tighten.price_best_deviation(

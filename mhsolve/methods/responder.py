@@ -11,7 +11,6 @@ import numpy as np
 from mhsolve import limits
 from mhsolve.arrays import Floats
 from mhsolve.errors import Fault, NotApplicableError
-from mhsolve.methods.lottery_lp import margin_unit
 from mhsolve.options import LagrangianOptions
 from mhsolve.program.block import Block
 from mhsolve.program.family import Family
@@ -113,7 +112,7 @@ class _Visited:
         self.mu[others] = options.incentive_start
         effort = family.base[:, block.setting, family.motive]
         self.effort = effort - effort[block.action]
-        self.units = block.margin_units(margin_unit(program, block))
+        self.units = block.margin_units(program.margin_unit(block))
         if options.scaling == "auto" or family.positions is None:
             self.rate[others] = program.row_units[0] / program.capacity[0] / self.units[others] ** 2
         else:
@@ -142,7 +141,7 @@ class Responder:
         program = self.program
         values = [state.values(prices) for state in self.states.values()]
         value = values[0] if len(values) == 1 else np.concatenate(values)
-        slack, dual = -program.rhs, -float(prices @ program.rhs)
+        slack, dual = -program.target, -float(prices @ program.target)
         self._chosen, chosen = [], []
         for capacity, members in zip(program.capacity.tolist(), self.pools):
             number = int(

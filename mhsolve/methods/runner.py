@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from time import perf_counter
 
 import numpy as np
 
+from mhsolve.arrays import Floats
 from mhsolve.errors import SolverError
 from mhsolve.methods import Method, method_class
 from mhsolve.methods.watch import Stopped, Watch
@@ -14,8 +16,9 @@ from mhsolve.options import SolverOptions
 from mhsolve.program.audit import Certificate, certify
 from mhsolve.program.program import Program, Solution
 
-# How the units are changed for each further attempt, after measuring them where possible.
-_RESCALINGS = (1.0, 1e-3, 1e3, 1e6)
+Units = tuple[Floats, ...]
+
+_MOST_ATTEMPTS = 8
 _RANK = {"failed": 0, "approximate": 1, "stopped": 2, "feasible": 3, "infeasible": 4, "optimal": 5}
 
 
@@ -45,32 +48,33 @@ class Runner:
             None,
             SolverError("it found neither a contract nor a proof of infeasibility"),
         )
-        scaled = program
-        for factor in (None, *_RESCALINGS):
-            if factor is not None:
-                scaled = _rescaled(program, best, factor)
+        scaled, fallbacks = program, _other_units(program)
+        for _ in range(_MOST_ATTEMPTS):
             try:
-                solution = self.start(method, scaled).solve(scaled)
+                outcome = self._attempt(method, program, scaled)
             except SolverError as error:
-                failure = error
-                continue
-            if program.sure_choice and not all(c.is_sure for c in solution.contracts):
-                if method != "hybrid" and not solution.final and not solution.stopped:
-                    return self._hand_over(method, program)
-            outcome = self.certify(method, program, solution)
-            if outcome.certificate.status == "feasible" and not solution.final:
-                outcome = self._sharpened(outcome, program)
-            best = outcome if best is None else self._better(program, best, outcome)
-            if (
-                solution.final
-                or solution.stopped
-                or solution.gave_up
-                or _RANK[best.certificate.status] >= 4
-            ):
+                outcome, failure = None, error
+            else:
+                best = outcome if best is None else self._better(program, best, outcome)
+                solution = outcome.solution
+                if solution.final or solution.stopped or solution.gave_up or _settled(best):
+                    break
+            if (units := _delivered_units(scaled, outcome) or next(fallbacks, None)) is None:
                 break
+            scaled = replace(program, measured_units=units)
         if best is None or best.certificate.status == "failed":
             raise failure
         return best
+
+    def _attempt(self, method: str, program: Program, scaled: Program) -> Outcome:
+        solution = self.start(method, scaled).solve(scaled)
+        random = program.sure_choice and not all(c.is_sure for c in solution.contracts)
+        if random and not (solution.final or solution.stopped):
+            return self._hand_over(method, program)
+        outcome = self.certify(method, program, solution)
+        if outcome.certificate.status == "feasible" and not solution.final:
+            return self._sharpened(outcome, scaled)
+        return outcome
 
     def _hand_over(self, method: str, program: Program) -> Outcome:
         outcome = self.run("hybrid", program)
@@ -104,20 +108,38 @@ class Runner:
 
         best = max(outcomes, key=merit)
         tightest = min(outcomes, key=lambda outcome: outcome.certificate.bound)
-        if tightest is best or _RANK[best.certificate.status] >= 4:
+        if tightest is best or _settled(best):
             return best
         joined = replace(best.solution, multipliers=tightest.solution.multipliers)
         return self.certify(best.method, program, joined)
 
 
-def _rescaled(program: Program, last: Outcome | None, factor: float) -> Program:
-    """The program measured in what the last contract delivered, rather than in a guess."""
-    units = [program.units(family) for family in program.families]
-    if last is not None and last.certificate.audit is not None:
-        statements, solution = last.certificate.audit.statements, last.solution
-        blocks = np.array([contract.block for contract in solution.contracts])
-        for family, which, _ in program.by_family(blocks):
-            masses, chosen = solution.masses[which], np.arange(len(blocks))[which]
-            delivered = masses @ [statements[i].scales for i in chosen] / masses.sum()
-            units[program.families.index(family)] = delivered
-    return replace(program, measured_units=tuple(factor * unit for unit in units))
+def _settled(outcome: Outcome) -> bool:
+    return outcome.certificate.status in ("optimal", "infeasible")
+
+
+def _delivered_units(program: Program, last: Outcome | None) -> Units | None:
+    """The size of what the last contract delivers, if the program's units are far from it."""
+    if last is None or last.certificate.audit is None:
+        return None
+    statements, solution = last.certificate.audit.statements, last.solution
+    blocks = np.array([contract.block for contract in solution.contracts])
+    units, far = [program.units(family) for family in program.families], False
+    for family, which, _ in program.by_family(blocks):
+        masses, chosen = solution.masses[which], np.arange(len(blocks))[which]
+        delivered = masses @ [statements[i].variation for i in chosen] / masses.sum()
+        used = units[index := program.families.index(family)]
+        units[index] = np.where(delivered > 0, delivered, used)
+        far |= bool((abs(np.log10(units[index] / used))[1:] > 1).any())
+    return tuple(units) if far else None
+
+
+def _other_units(program: Program) -> Iterator[Units]:
+    """Guesses in turn: the payoffs' whole extent, halfway to that, then finer and coarser."""
+    for power, factor in ((1, 1), (0, 1e-3), (0.5, 1), (0, 1e3)):
+        yield tuple(
+            factor
+            * program.units(f) ** (1 - power)
+            * (f.per_account("extent") + program.units(f)) ** power
+            for f in program.families
+        )

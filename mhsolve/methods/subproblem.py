@@ -6,16 +6,18 @@ must satisfy them *alone*, in which case the prices are found too.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from mhsolve.arrays import Floats, Ints
+from mhsolve.methods.block_dual import BlockAnswer
 from mhsolve.methods.coupled import NUDGE
+from mhsolve.methods.dual_newton import solve_by_newton
 from mhsolve.methods.elastic import Phase
+from mhsolve.methods.frontier_simplex import solve_on_frontier
 from mhsolve.methods.lottery_lp import LotteryLP, priced_block
 from mhsolve.methods.watch import Watch
-from mhsolve.program.block import Block, Contract
+from mhsolve.program.block import Block
 from mhsolve.program.bound import is_impossible, nudged
 from mhsolve.program.program import Program
 
@@ -25,16 +27,20 @@ _NUDGES = (1e-11, 1e-9)
 _MOST_ROUNDS = 400
 
 
-@dataclass(frozen=True)
-class BlockAnswer:
-    value: float  # a bound on the block; −∞ if it is proved impossible
-    prices: Floats
-    to: Ints
-    mu: Floats
-    contract: Contract | None = None  # satisfies the block's rows, and attains the bound
+def solve_block(
+    program: Program, block: Block, start: BlockAnswer, cutoff: float, alone: bool, watch: Watch
+) -> BlockAnswer:
+    """By the quickest solver that suits the block's cells, and by LP if that does not finish."""
+    if block.family.has_hull and not program.steep:
+        start = solve_on_frontier(program, block, start, cutoff, alone, watch)
+    elif all(part.strictly_concave for part in block.family.parts) and start.prices[0]:
+        start = solve_by_newton(program, block, start, cutoff, alone, watch)
+    if start.contract is not None or start.value <= cutoff:
+        return start
+    return _solve_by_lp(program, block, start, cutoff, alone, watch)
 
 
-def solve_by_lp(
+def _solve_by_lp(
     program: Program, block: Block, start: BlockAnswer, cutoff: float, alone: bool, watch: Watch
 ) -> BlockAnswer:
     """A small LP that gains the best atoms and the violated incentive rows as it needs them."""
@@ -59,7 +65,7 @@ def solve_by_lp(
         to, mu = held.to, held.multipliers(nudge)
         lagrangian = block.lagrangian(prices, to, mu)
         response = lagrangian.maximise()
-        value = float(response.value[0] - alone * prices @ program.rhs)
+        value = float(response.value[0] - alone * prices @ program.target)
         if lp.phase is Phase.ONE:
             ray = prices[None] if alone else prices, to[None], mu[None]
             if value < 0 and is_impossible(program, np.array([block.number]), *ray)[0]:

@@ -44,7 +44,6 @@ class Clubs:
             rhs=rhs,
             equal=np.arange(len(rhs)) >= self.first_type,
             capacity=np.array([sum(masses) / min(len(kind.jobs) for kind in problem.clubs)]),
-            filled=False,
         )
 
     def _unpack(self, kind: ClubKind, setting: Any) -> tuple[Any, ...]:
@@ -94,6 +93,7 @@ class Clubs:
             coefficients=coefficients,
             pool=np.zeros(settings, int),
             allowed=allowed,
+            fixed_mass=False,
             positions=base.action_positions(problem),
         )
 

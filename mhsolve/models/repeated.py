@@ -22,8 +22,8 @@ from mhsolve.models import base
 from mhsolve.models.moral_hazard import (
     AGENT,
     PRINCIPAL,
-    paying_deviation,
     pay_part,
+    paying_deviation,
     recommendations,
     recommended,
     saved_block,

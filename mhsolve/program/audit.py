@@ -25,7 +25,8 @@ class Statement(NamedTuple):
     """One contract's audited accounts."""
 
     totals: Floats  # (accounts,)
-    scales: Floats  # (accounts,)
+    variation: Floats  # (accounts,): the size of each, apart from any constant
+    scales: Floats  # (accounts,): what a violation is judged against
     utilities: Floats  # (actions,): what the acting agent would get from each action
     gains: Floats  # (actions,): what he would gain by each deviation; −∞ if it is not open
 
@@ -82,14 +83,13 @@ def statement(block: Block, contract: Contract) -> Statement:
         if part.motivates:
             theirs = part.payoffs[-1].exact(everyone, k, q, x) + np.zeros((1, 1, 1))
             utilities += (family.p[:, k, q] * theirs[..., 0]) @ share
-    base = family.base[a, k]
-    variation += np.minimum(abs(base - family.level), abs(base))
+    variation += abs(family.base[a, k])
     scales = variation + _CONSTANT_WEIGHT * size + 1e-3 * family.grain
     totals[0], scales[0] = 1, _CONSTANT_WEIGHT
     gains = np.full(len(family.p), -np.inf)
     others = block.deviations()
     gains[others] = utilities[others] - utilities[a]
-    return Statement(totals, scales, utilities, gains)
+    return Statement(totals, variation, scales, utilities, gains)
 
 
 def _violation(amount: float, scale: float, kind: str, *where: int) -> Violation:
@@ -158,12 +158,13 @@ def certify(program: Program, solution: Solution, tolerance: float) -> Certifica
         status = "infeasible" if bound == -np.inf else unfinished
         return Certificate(status, None, bound, solution.multipliers, proved)
     report = audit(program, solution.contracts, solution.masses, solution.terms)
-    # Both ways: a value above the bound was bought with a violation, however small.
-    closed = abs(bound - report.objective) <= tolerance * report.scales[0]
-    if report.passes(tolerance) and closed:
+    gap = (bound - report.objective) / (tolerance * report.scales[0] or np.finfo(float).tiny)
+    # A value above the bound was bought with a violation, however small that may look.
+    feasible = report.passes(tolerance) and gap >= -1
+    if feasible and gap <= 1:
         status = "optimal"
     elif solution.stopped:
         status = "stopped"
     else:
-        status = "feasible" if report.passes(tolerance) else "approximate"
+        status = "feasible" if feasible else "approximate"
     return Certificate(status, report, bound, solution.multipliers, proved)

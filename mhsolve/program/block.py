@@ -86,11 +86,13 @@ class Block:
 
     def constants(self, to: Ints = NO_DEVIATIONS) -> Floats:
         """What a unit of mass puts in each column, whatever is chosen."""
-        base = self.family.base[:, self.setting]
-        if not len(to):
-            return base[self.action]
-        motive = base[:, self.family.motive]
-        return np.concatenate([base[self.action], motive[self.action] - motive[to]])
+        base = self.family.base[self.action, self.setting]
+        return np.concatenate([base, self.efforts(to)]) if len(to) else base
+
+    def efforts(self, to: Ints | slice) -> Floats:
+        """The part of each margin that does not depend on the contract."""
+        base = self.family.base[:, self.setting, self.family.motive]
+        return base[self.action] - base[to]
 
     def entries(self, cell: Ints, x: Floats, to: Ints = NO_DEVIATIONS, order: int = 0) -> Floats:
         """What a unit of each atom puts in each column, (atoms, columns), or its derivatives."""
@@ -124,7 +126,7 @@ class Block:
         family, k = self.family, self.setting
         if not family.has_incentives:
             return np.full(len(family.p), np.inf)
-        utility = family.base[:, k, family.motive] - family.base[self.action, k, family.motive]
+        utility = np.zeros(len(family.p))
         for part, atoms, q in self.by_part(contract.cell):
             if part.motivates:
                 rows = part.row[:1, k, q, -1] if part.separable else part.row[:, k, q, -1]
@@ -135,20 +137,30 @@ class Block:
                     utility += reach @ np.bincount(q, weighted[:, 0], self.outputs)
                 else:
                     utility += np.einsum("bn,nb->b", reach[:, q], weighted)
-        margins = utility[self.action] - utility
+        return self._margins(utility)
+
+    def margins_at(self, curves: Floats) -> Floats:
+        """The same for separable utility, from the expected value of its curve in each cell."""
+        parts = zip(self.family.parts, curves.reshape(-1, self.outputs))
+        if not self.family.has_incentives:
+            return np.full(len(self.family.p), np.inf)
+        first, *rest = (p.reach[:, self.setting, :, -1] @ v for p, v in parts if p.motivates)
+        return self._margins(sum(rest, first))
+
+    def _margins(self, from_choices: Floats) -> Floats:
+        margins = from_choices[self.action] - from_choices + self.efforts(slice(None))
         margins[self.action] = np.inf
-        return (
-            margins if family.allowed is None else np.where(family.allowed[:, k], margins, np.inf)
-        )
+        if self.family.allowed is not None:
+            margins[~self.family.allowed[:, self.setting]] = np.inf
+        return margins
 
     def margin_units(self, unit: float, to: Ints | slice = slice(None)) -> Floats:
         """The natural size of each margin: small between actions that are nearly alike."""
         family, a, k = self.family, self.action, self.setting
         if not family.has_incentives:
             return np.ones(len(family.p))[to]
-        distance = abs(family.p[to, k] - family.p[a, k]).sum(1)
-        effort = abs(family.base[to, k, family.motive] - family.base[a, k, family.motive])
-        return effort + unit * np.maximum(distance, 1e-3)
+        distance = abs(family.p[to, k] - family.p[a, k]) @ np.ones(self.outputs)
+        return abs(self.efforts(to)) + unit * np.maximum(distance, 1e-3)
 
     def lagrangian(self, prices: Floats, to: Ints, mu: Floats) -> Lagrangian:
         weights = prices[self.rows] @ self.coefficients

@@ -10,11 +10,11 @@ from __future__ import annotations
 import numpy as np
 
 from mhsolve.arrays import Flags, Floats, Ints
-from mhsolve.program.family import Lagrangian
 from mhsolve.program.program import Multipliers, Program
 
 _CHUNK = 2_000_000  # cell weights built at a time
-_ROUNDING = 2e-15
+_ROUNDING = 1e-15  # of a sum, relative to the sizes of its terms
+_LAST_DIGIT = 0.12  # of one number, relative to that
 
 
 def block_values(
@@ -35,21 +35,20 @@ def block_values(
             response = lagrangian.maximise()
             values[these] = response.value
             if margin:
+                gross = family.lagrangian(some, weights, to[these], mu[these], gross=True)
+                values[these] += _ROUNDING * gross.at([abs(f) for f in response.curves])
                 if family.has_incentives:
-                    weights = abs(weights)
-                    weights[:, family.motive] += 2 * mu[these].sum(1)
-                sizes = family.lagrangian(some, abs(weights), to[these, :0], mu[these, :0])
-                base = abs(family.base[family.action[some], family.setting[some]])
-                sizes = sizes._replace(constant=(abs(weights) * base).sum(1))
-                values[these] += _ROUNDING * _magnitude(sizes, response.curves)
+                    blur = _ROUNDING * _LAST_DIGIT * abs(family.level[family.motive])
+                    values[these] += blur * mu[these].sum(1)
     if prices.ndim == 2:
-        values -= prices @ program.rhs - margin * _ROUNDING * abs(prices) @ abs(program.rhs)
+        values -= prices @ program.target - margin * _rounding(program, prices)
     return np.where(np.isnan(values), np.inf, values)
 
 
-def _magnitude(sizes: Lagrangian, curves: list[Floats]) -> Floats:
-    own = [abs(values[..., : w.shape[2]]) for values, w in zip(curves, sizes.weights)]
-    return sizes._replace(weights=[abs(w) for w in sizes.weights]).at(own)
+def _rounding(program: Program, prices: Floats) -> Floats:
+    """In prices · rhs, and in the last digit of rhs. A proof of infeasibility gets more room."""
+    sizes = abs(program.target) + np.where(prices[..., :1] == 0, 1, _LAST_DIGIT) * abs(program.rhs)
+    return _ROUNDING * (abs(prices) * sizes).sum(-1)
 
 
 def is_impossible(program: Program, blocks: Ints, prices: Floats, to: Ints, mu: Floats) -> Flags:
@@ -78,7 +77,7 @@ def combine(program: Program, prices: Floats, values: Floats) -> float:
         return float(values.max())
     best = np.full(len(program.capacity), -np.inf if program.filled else 0.0)
     np.maximum.at(best, program.pool, values)
-    return float(program.capacity @ best - prices @ program.rhs)
+    return float(program.capacity @ best - prices @ program.target)
 
 
 def _admissible(program: Program, multipliers: Multipliers) -> bool:
@@ -101,13 +100,13 @@ def dual_bound(program: Program, multipliers: Multipliers | None) -> float:
     if len(claimed := np.flatnonzero(multipliers.impossible)):
         ray = multipliers.prices_of(claimed), *multipliers.among(claimed)
         counted[claimed] = ~is_impossible(program, claimed, *ray)
-    if prices.ndim == 1 and prices[0] == 0:
-        values = all_values(program, multipliers, counted, margin=True)
-        slack = combine(program, prices, values) + _ROUNDING * abs(prices) @ abs(program.rhs)
-        return -np.inf if slack < 0 else np.inf
-    values = all_values(program, multipliers, counted)
-    values[(prices[..., 0] != 1) & (values > -np.inf)] = np.inf
-    bound = combine(program, prices, values)
+    values = all_values(program, multipliers, counted, margin=True)
+    if prices.ndim == 2:
+        values[(prices[:, 0] != 1) & counted] = np.inf
+        return combine(program, prices, values)
+    bound = combine(program, prices, values) + float(_rounding(program, prices))
+    if prices[0] != 1:
+        return -np.inf if prices[0] == 0 and bound < 0 else np.inf
     return np.inf if np.isnan(bound) else bound
 
 
@@ -118,4 +117,4 @@ def nudged(program: Program, prices: Floats, size: float) -> Floats:
     to −1e-15 would wreck the bound. Raising the prices, and shrinking μ, tips it the safe way.
     """
     natural = program.natural_prices if prices[0] else abs(prices)
-    return np.append(prices[0], prices[1:] + size * natural[1:])
+    return prices + size * natural * program.rewarding

@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mhsolve.arrays import Flags, Floats, Ints
+from mhsolve.program.hull import Hull
 from mhsolve.program.part import Part
 from mhsolve.program.payoff import middle
 
@@ -71,6 +72,7 @@ class Family:
     coefficients: Floats  # (settings, r, accounts)
     pool: Ints  # (settings,): which of the program's pools its blocks draw mass from
     allowed: Flags | None = None  # (actions, settings): the deviations that are open, if not all
+    fixed_mass: bool = True  # whether its pools are always filled
     positions: Floats | None = None  # (actions, dimensions): where each action lies
 
     @cached_property
@@ -83,18 +85,28 @@ class Family:
         return next(int(part.accounts[-1]) for part in self.parts if part.motivates)
 
     @cached_property
-    def base(self) -> Floats:
-        """What each account earns whatever is chosen: (actions, settings, accounts)."""
-        base = np.zeros((*self.p.shape[:2], self.coefficients.shape[2]))
-        base[..., 0] = 1
+    def _shifts(self) -> Floats:
+        shifts = np.zeros((*self.p.shape[:2], self.coefficients.shape[2]))
         for part in self.parts:
-            base[..., part.accounts] += part.base
-        return base
+            shifts[..., part.accounts] += part.base
+        return shifts
 
     @cached_property
     def level(self) -> Floats:
-        """A typical base per account. A constant added to a utility ends up here."""
-        return np.array([middle(self.base[..., s]) for s in range(self.base.shape[2])])
+        """A constant that every block earns in each account.
+
+        Methods leave it out and move the right-hand sides instead, since a constant added to a
+        utility would otherwise drown the differences that matter.
+        """
+        shifts = self._shifts.reshape(-1, self._shifts.shape[2])
+        return shifts[abs(shifts).argmin(0), np.arange(shifts.shape[1])] * self.fixed_mass
+
+    @cached_property
+    def base(self) -> Floats:
+        """What each account earns above its level whatever is chosen: (actions, settings, accounts)."""
+        base = self._shifts - self.level
+        base[..., 0] = 1
+        return base
 
     def per_account(self, measure: str) -> Floats:
         """A property of the payoffs' curves, summed into their accounts."""
@@ -107,13 +119,21 @@ class Family:
     @cached_property
     def units(self) -> Floats:
         """How much each account is likely to vary between sensible contracts."""
-        spread = abs(self.base - self.level)
-        units = self.per_account("unit")
-        return units + np.array([middle(spread[..., s]) for s in range(len(units))])
+        spreads = abs(self.base).reshape(-1, len(self.level)).T
+        return self.per_account("unit") + [middle(s[s > 0]) if s.any() else 0 for s in spreads]
 
     @cached_property
     def grain(self) -> Floats:
         return self.per_account("grain")
+
+    @cached_property
+    def has_hull(self) -> bool:
+        """Whether in each part every cell chooses from one and the same frontier, on a grid."""
+        return all(not part.space.free_names and len(part.frontiers) == 1 for part in self.parts)
+
+    @cached_property
+    def hull(self) -> Hull:
+        return Hull([(part.frontiers[0], part.space) for part in self.parts], self.p.shape[2])
 
     def weights(self, blocks: Ints, prices: Floats) -> Floats:
         """What each account is worth (n, accounts), at prices (rows,) or (n, rows)."""
@@ -123,26 +143,31 @@ class Family:
         own = np.take_along_axis(prices, self.rows[setting], axis=1)
         return np.einsum("nr,nrs->ns", own, self.coefficients[setting])
 
-    def lagrangian(self, blocks: Ints, weights: Floats, to: Ints, mu: Floats) -> Lagrangian:
-        """With multipliers mu (n, m) on the deviations `to` (n, m)."""
+    def lagrangian(
+        self, blocks: Ints, weights: Floats, to: Ints, mu: Floats, gross: bool = False
+    ) -> Lagrangian:
+        """With multipliers mu (n, m) on the deviations `to` (n, m).
+
+        If `gross`, every product counts by its size, which is what rounding is proportional to.
+        """
         a, k = self.action[blocks], self.setting[blocks]
-        base = self.base[a, k]
-        constant = np.einsum("ns,ns->n", weights, base)
+        base, size = self.base[a, k], np.abs if gross else np.asarray
+        constant = size(weights * base).sum(1)
         tempted = mu.shape[1] > 0 and self.has_incentives
         if tempted:
             effort = base[:, self.motive, None] - self.base[to, k[:, None], self.motive]
-            constant += np.einsum("nm,nm->n", mu, effort)
+            constant += size(mu * effort).sum(1)
         all_weights, all_rows = [], []
         for part in self.parts:
             reach, rows = part.reach[a, k], part.row[a, k]
-            cell = weights[:, None, part.accounts] * reach
+            cell = size(weights[:, None, part.accounts] * reach)
             if tempted and part.motivates:
                 own, other = reach[:, None, :, -1], part.reach[to, k[:, None], :, -1]
                 if part.separable:
-                    cell[..., -1] += (mu[:, None] @ (own - other))[:, 0]
+                    cell[..., -1] += (mu[:, None] @ size(own - other))[:, 0]
                 else:
-                    cell[..., -1] += mu.sum(1, keepdims=True) * own[:, 0]
-                    cell = np.dstack([cell, (-mu[..., None] * other).swapaxes(1, 2)])
+                    cell[..., -1] += mu.sum(1, keepdims=True) * size(own[:, 0])
+                    cell = np.dstack([cell, size(-mu[..., None] * other).swapaxes(1, 2)])
                     rows = np.dstack([rows, part.row[to, k[:, None], :, -1].swapaxes(1, 2)])
             all_weights.append(cell)
             all_rows.append(rows)

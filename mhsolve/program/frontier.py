@@ -12,6 +12,11 @@ _HULL_PASSES = 12
 _LOG_RANGE = 800.0  # beyond the logarithm of any double
 
 
+def exchange_rates(beta: Floats, alpha: Floats) -> Floats:
+    """α / |β|. A cell that weighs nothing gets the agent's worst point, which can only deter."""
+    return np.fmax(alpha / abs(beta), -np.inf)
+
+
 class GridFrontier:
     """Maximises β h + α v over a grid, for weights of any sign, on the hull of (v, h)."""
 
@@ -21,8 +26,7 @@ class GridFrontier:
         self._lower: tuple[Ints, Floats] | None = None
 
     def best(self, beta: Floats, alpha: Floats) -> Ints:
-        # A cell that weighs nothing gets the agent's worst point, which can only deter.
-        rate = np.where(alpha == 0, np.where(beta == 0, -np.inf, 0.0), alpha / abs(beta))
+        rate = exchange_rates(beta, alpha)
         index = self.upper[self.upper_rates.searchsorted(rate)]
         if beta.min(initial=0) < 0:
             self._lower = self._lower or _upper_hull(self.v, -self.h)

@@ -98,13 +98,13 @@ class Part:
         return [(p, weights[:, span], rows[:, span]) for p, span in zip(self.payoffs, self.spans)]
 
     def _best_index(self, weights: Floats, rows: Ints) -> Ints:
-        if not self._hulls:
+        if not self.frontiers:
             return self._scan.best(weights, self._stacked(rows))
-        if len(self._hulls) == 1:
-            return self._hulls[0].best(weights[:, 0], weights[:, 1])
+        if len(self.frontiers) == 1:
+            return self.frontiers[0].best(weights[:, 0], weights[:, 1])
         pair = rows[:, 0] * len(self.payoffs[1].table) + rows[:, 1]
         index = np.empty(len(pair), int)
-        for number, hull in enumerate(self._hulls):
+        for number, hull in enumerate(self.frontiers):
             cells = np.flatnonzero(pair == number)
             index[cells] = hull.best(weights[cells, 0], weights[cells, 1])
         return index
@@ -135,7 +135,8 @@ class Part:
         return Scan(np.concatenate([payoff.table for payoff in self.payoffs]), self.space.shape)
 
     @cached_property
-    def _hulls(self) -> list[GridFrontier]:
+    def frontiers(self) -> list[GridFrontier]:
+        """The hull of each pair of curves, if the cells weigh only a few pairs."""
         if self._pairs > _MOST_HULLS:
             return []
         return [GridFrontier(h, v) for h in self.payoffs[0].table for v in self.payoffs[1].table]

@@ -153,6 +153,10 @@ class Payoff:
         return float(min(8 * drops[len(drops) * 7 // 8], drops[0])) if len(drops) else 0.0
 
     @cached_property
+    def extent(self) -> float:
+        return float(abs(self.table).max())
+
+    @cached_property
     def grain(self) -> float:
         """The smallest size that the curve is seen to take, short of zero."""
         sizes = abs(np.append(self.table[:, self.space.sample], self.table[:, :4]))

@@ -30,7 +30,6 @@ class Program:
     rhs: Floats  # (rows,), and 0 for the objective
     equal: Flags  # (rows,)
     capacity: Floats  # (pools,)
-    filled: bool = True  # if not, a capacity is only an upper limit that the rows imply
     one_block: bool = False  # no lottery over blocks
     sure_choice: bool = False  # no lottery within a cell
     schedule: Schedule | None = None  # choices must follow a formula with a few free terms
@@ -91,7 +90,7 @@ class Program:
     def with_rhs(self, rhs: Floats) -> Program:
         """The same program, in the same units, with other right-hand sides."""
         twin = copy(self)
-        vars(twin).update(rhs=rhs, centred_rhs=self.centred_rhs - self.rhs + rhs)
+        vars(twin).update(rhs=rhs, target=rhs - self._constants)
         return twin
 
     def turned(self, level: float) -> Program:
@@ -123,35 +122,47 @@ class Program:
             if len(which := np.flatnonzero((blocks >= start) & (blocks < end))):
                 yield family, which, blocks[which] - start
 
-    def levels(self, contracts: list[Contract], masses: Floats) -> Floats:
-        """Each row's value, the objective first. Methods steer by this; the audit does its own."""
-        levels = np.zeros(len(self.rhs))
+    def slack(self, contracts: list[Contract], masses: Floats) -> Floats:
+        """The objective, then each row's slack. Methods steer by this; the audit does its own."""
+        slack = -self.target
         for contract, mass in zip(contracts, masses):
             block = self.block(contract.block)
-            levels[block.rows] += mass * block.coefficients @ block.totals(contract)
-        return levels
+            slack[block.rows] += mass * block.coefficients @ block.totals(contract)
+        return slack
 
     def units(self, family: Family) -> Floats:
         """The size in which to measure each account, so that LPs are well scaled."""
         return self._units[self.families.index(family)]
+
+    def margin_unit(self, block: Block) -> float:
+        """The unit of the utility of the agent who acts in this block."""
+        family = block.family
+        return float(self.units(family)[family.motive]) if family.has_incentives else 1.0
 
     @cached_property
     def _units(self) -> list[Floats]:
         chosen = self.measured_units or [family.units for family in self.families]
         return [np.append(0.0, np.where(units[1:] > 0, units[1:], 1.0)) for units in chosen]
 
-    def centre(self, family: Family, setting: Any) -> Floats:
-        """What a typical block adds to its rows. LPs leave it out, as it can dwarf the rest."""
-        return family.coefficients[setting] @ family.level * self.filled
+    @cached_property
+    def filled(self) -> bool:
+        """Whether the pools must be full. If not, a capacity is only a limit that the rows imply."""
+        return all(family.fixed_mass for family in self.families)
 
     @cached_property
-    def centred_rhs(self) -> Floats:
-        if not self.filled:
-            return self.rhs
+    def _constants(self) -> Floats:
+        """What the accounts' levels add to each row."""
         family = self.families[0]
-        _, settings = np.unique(family.pool, return_index=True)
-        amounts = self.centre(family, settings) * self.capacity[:, None]
-        return self.rhs - np.bincount(family.rows[settings].ravel(), amounts.ravel(), len(self.rhs))
+        if not self.filled:
+            return np.zeros(len(self.rhs))
+        settings = family.pool.searchsorted(np.arange(len(self.capacity)))
+        amounts = family.coefficients[settings] @ family.level * self.capacity[:, None]
+        return np.bincount(family.rows[settings].ravel(), amounts.ravel(), len(self.rhs))
+
+    @cached_property
+    def target(self) -> Floats:
+        """The right-hand sides net of the accounts' levels, which is how methods see them."""
+        return self.rhs - self._constants
 
     @cached_property
     def row_units(self) -> Floats:
@@ -162,8 +173,16 @@ class Program:
                 sizes += abs(family.coefficients[..., 0])
             np.maximum.at(units, family.rows, sizes * self.capacity[family.pool, None])
         if self.measured_units is None:
-            units[1:] += abs(self.centred_rhs[1:])
+            units[1:] += abs(self.target[1:])
         return np.where(units > 0, units, 1.0)
+
+    @cached_property
+    def rewarding(self) -> Flags:
+        """The coupling rows that no payoff enters negatively, as it does a truth-telling row."""
+        rewarding = np.arange(len(self.rhs)) > 0
+        for family in self.families:
+            rewarding[family.rows[(family.coefficients[..., 1:] < 0).any(2)]] = False
+        return rewarding
 
     @cached_property
     def steep(self) -> bool:

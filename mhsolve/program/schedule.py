@@ -43,7 +43,7 @@ class Schedule:
         """∂choice/∂term: (outputs, d, terms)."""
         values = self._values(setting, terms)
         flat = self._stack([slope(values) for slope in self._slopes], terms)
-        return np.nan_to_num(flat, posinf=0, neginf=0).reshape(len(flat), len(self.formulas), -1)
+        return np.where(np.isfinite(flat), flat, 0).reshape(len(flat), len(self.formulas), -1)
 
     def ranges(self, setting: int, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """Bounds on the choices while the terms stay between low and high; NaN if unknown."""

@@ -62,7 +62,7 @@ def _must_fail(
         own = (a, k, None, slice(None), term)
         accounts[..., account] += expected(term, part.reach[own], part.row[own])[..., 0]
     gains, losses = np.maximum(block.coefficients, 0).T, np.minimum(block.coefficients, 0).T
-    rhs, units = program.rhs[block.rows], program.row_units[block.rows]
+    rhs, units = program.target[block.rows], program.row_units[block.rows]
     short = (rhs - accounts[1] @ gains - accounts[0] @ losses) / units
     over = (accounts[0] @ gains + accounts[1] @ losses - rhs) / units * program.equal[block.rows]
     fails = outside | (np.fmax(short, over)[:, 1:] > _MARGIN).any(1)

@@ -12,7 +12,6 @@ import numpy as np
 
 from mhsolve.arrays import Floats
 from mhsolve.errors import ProblemError, refusal
-from mhsolve.methods.lottery_lp import margin_unit
 from mhsolve.methods.lp import check_size
 from mhsolve.models import model_class
 from mhsolve.models.base import choice_space
@@ -81,7 +80,7 @@ def _written(program: Program) -> Iterator[str]:
         yield from _columns(program, block, names, units)
     yield "RHS\n"
     sides = [
-        *zip(names[1:], (program.rhs / units)[1:].tolist()),
+        *zip(names[1:], (program.target / units)[1:].tolist()),
         *zip(pools, program.capacity.tolist()),
     ]
     yield from (f"    rhs {name} {value!r}\n" for name, value in sides)
@@ -94,7 +93,7 @@ def _written(program: Program) -> Iterator[str]:
 def _columns(program: Program, block: Block, names: list[str], units: Floats) -> Iterator[str]:
     to, number = block.deviations(), block.number
     rows = [*(names[r] for r in block.rows), *(f"obey_{number}_{b}" for b in to)]
-    margin_units = block.margin_units(margin_unit(program, block), to)
+    margin_units = block.margin_units(program.margin_unit(block), to)
     sizes = np.append(units[block.rows], _power_of_two(margin_units))
 
     def scaled(entries: Floats) -> Floats:
@@ -110,6 +109,7 @@ def _columns(program: Program, block: Block, names: list[str], units: Floats) ->
         *[-1.0] * block.cells,
         1.0 * program.filled,
     ]
+    mass[0] -= float(program.target[0] / program.capacity.sum())  # the objective's constant
     yield column(f"mass_{number}", [*rows, *cells, f"pool_{block.pool}"], mass)
     for cell in range(block.cells):
         space = block.family.parts[cell // block.outputs].space

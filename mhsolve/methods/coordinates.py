@@ -1,0 +1,64 @@
+"""The variables in which SQP sees the choices of one part.
+
+Where the agent's curve can be inverted they are utilities, in which every incentive row is linear
+and no slope is infinite. Each is scaled so that the curvature is about 1.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mhsolve.arrays import Floats, Ints
+from mhsolve.program.part import Part
+
+_EDGE = 1e-10  # of a range's width: SQP stays this far from an end, where a slope may be infinite
+
+
+class Coordinates:
+    def __init__(self, part: Part, rows: Ints, x: Floats, chance: Floats) -> None:
+        space = self.space = part.space
+        self.x, self.rows, self.axes = x, rows[:, -1:], np.flatnonzero(space.free)
+        self.payoff = part.payoffs[-1] if part.strictly_concave else None
+        spread = 1 / np.sqrt(np.maximum(chance, 1e-6))[:, None]
+        if self.payoff is None:
+            self.scale = spread * space.width[self.axes] / 4
+            limits = space.low + _EDGE * space.width, space.high - _EDGE * space.width
+            inner = np.where(space.free, np.clip(x, *limits), x)
+            # An atom on an end where a curve falls off a cliff is there for the cliff, and stays.
+            drop = abs(part.curves(rows, inner) - part.curves(rows, x)).max(1, keepdims=True)
+            held = (drop > 1e-4 * max(payoff.unit for payoff in part.payoffs)) & (inner != x)
+            points = [v[:, self.axes] for v in (x, *(np.where(held, x, end) for end in limits))]
+        else:
+            self.scale = spread * self.payoff.concave_trend * (self.payoff.unit or 1.0)
+            ends = [self.payoff.table[self.rows, end] for end in (0, -1)]
+            points = [self.payoff.evaluate(self.rows, x), *ends]
+        self.start, self.low, self.high = ((point / self.scale).ravel() for point in points)
+
+    def choices(self, z: Floats) -> Floats:
+        value, x = z.reshape(self.scale.shape) * self.scale, self.x.copy()
+        if self.payoff is None:
+            x[:, self.axes] = value
+            return np.minimum(np.maximum(x, self.space.low), self.space.high)
+        payoff, axis, grid = self.payoff, self.axes[0], self.space.axes[self.axes[0]]
+        for row in np.unique(self.rows):
+            atoms, trend = self.rows[:, 0] == row, payoff.concave_trend
+            x[atoms, axis] = np.interp(trend * value[atoms, 0], trend * payoff.table[row], grid)
+        for _ in range(4):
+            step = (value - payoff.evaluate(self.rows, x)) * self.slopes(x) / self.scale
+            now, step = x[:, axis], np.where(np.isfinite(step), step, 0)[:, 0]
+            x[:, axis] = np.clip(now + step, (now + 3 * grid[0]) / 4, (now + 3 * grid[-1]) / 4)
+        return np.minimum(np.maximum(x, self.space.low), self.space.high)
+
+    def slopes(self, x: Floats) -> Floats:
+        """How the free coordinates of these choices move with z."""
+        if self.payoff is None:
+            return self.scale
+        return self.scale / self.payoff.evaluate(self.rows, self.space.inside(x), 1)[..., self.axes[0]]
+
+    def snapped(self, z: Floats) -> Floats:
+        """The choices, with those that SQP left at its bounds put exactly on the ends."""
+        x, near, movable = self.choices(z), 1e-12 * (1 + abs(z)), self.low < self.high
+        for reached, end in ((z <= self.low + near, self.space.low), (z >= self.high - near, self.space.high)):
+            reached = (reached & movable).reshape(self.scale.shape)
+            x[:, self.axes] = np.where(reached, end[self.axes], x[:, self.axes])
+        return x
