@@ -12,7 +12,7 @@ from mhsolve.spec.problem import Problem
 
 # Below this many nonzeros, writing the whole LP out is quicker than decomposing it.
 _SMALL_LP = 3_000
-_SMALL_REPEATED_LP = 2_000_000  # there one LP serves every promise, by warm starts
+_SMALL_REPEATED_LP = 2_000_000  # where one LP serves every promise, by warm starts
 
 
 @dataclass(frozen=True)
@@ -32,8 +32,12 @@ class Plan:
         concave = all(part.strictly_concave for part in program.parts)
         if program.schedule is not None or (program.sure_choice and not concave):
             return "hybrid"
-        small = program.nonzeros <= (_SMALL_REPEATED_LP if self.repeated else _SMALL_LP)
-        return "lp" if small and not (program.continuous or program.one_block) else "dw"
+        if program.continuous or program.one_block:
+            return "dw"
+        if self.repeated:
+            traced = program.families[0].has_hull and not program.steep
+            return "dw" if traced or program.nonzeros > _SMALL_REPEATED_LP else "lp"
+        return "lp" if program.nonzeros <= _SMALL_LP else "dw"
 
 
 def known_method(name: str) -> str:

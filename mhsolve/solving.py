@@ -46,7 +46,7 @@ def solve(
             chosen = plan(problem, method)
             space = choice_space(problem, chosen.choices)
             if problem.model == "repeated":
-                from mhsolve.dynamic import solve_repeated
+                from mhsolve.dynamic.answer import solve_repeated
 
                 fields, built = solve_repeated(problem, space, chosen, runner)
             else:

@@ -53,12 +53,17 @@ class Coordinates:
         """How the free coordinates of these choices move with z."""
         if self.payoff is None:
             return self.scale
-        return self.scale / self.payoff.evaluate(self.rows, self.space.inside(x), 1)[..., self.axes[0]]
+        return (
+            self.scale / self.payoff.evaluate(self.rows, self.space.inside(x), 1)[..., self.axes[0]]
+        )
 
     def snapped(self, z: Floats) -> Floats:
         """The choices, with those that SQP left at its bounds put exactly on the ends."""
         x, near, movable = self.choices(z), 1e-12 * (1 + abs(z)), self.low < self.high
-        for reached, end in ((z <= self.low + near, self.space.low), (z >= self.high - near, self.space.high)):
+        for reached, end in (
+            (z <= self.low + near, self.space.low),
+            (z >= self.high - near, self.space.high),
+        ):
             reached = (reached & movable).reshape(self.scale.shape)
             x[:, self.axes] = np.where(reached, end[self.axes], x[:, self.axes])
         return x

@@ -54,8 +54,8 @@ def solve_by_newton(
         if value <= lowest or damping > 1e12:
             break
         if moved:
-            margins = block.margins_at(np.concatenate([f[0, :, -1] for f in response.curves]))
-            if len(entering := tempting(program, block, margins, dual.to)):
+            contract = block.contract(response)
+            if len(entering := tempting(program, block, block.margins(contract), dual.to)):
                 dual.drop_idle()
                 dual.add(entering)
             gradient, hessian = _derivatives(dual, at, response)
@@ -63,7 +63,7 @@ def solve_by_newton(
             if short.max(initial=0) <= SLACK and size @ abs(gradient) <= SLACK / 10 * (
                 1 + size.sum()
             ):
-                return dual.answer(value, dual.nu, block.contract(response))
+                return dual.answer(value, dual.nu, contract)
             if not np.isfinite(hessian).all():
                 break
         damped = hessian + damping * np.eye(len(gradient))

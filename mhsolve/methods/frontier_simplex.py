@@ -1,184 +1,280 @@
-"""One block with separable utility on a grid, by the dual simplex method on its frontier.
+"""Blocks with separable utility on a grid, solved side by side by the dual simplex method.
 
-A cell's lottery is a position on the hull of (v, h), so the block is an LP in the hull's segments
+A cell's lottery is a position on the hull of (v, h), so a block is an LP in the hull's segments
 with only its few binding rows. Each pivot is an exact line search on the dual, which passes any
-number of segments at once. That takes a tenth of the time of handing the same LP to HiGHS.
+number of segments at once. Every array has one *lane* for each LP, so many cost little more than one.
 """
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
-from mhsolve.arrays import Floats, Ints
-from mhsolve.methods.block_dual import SLACK, BlockAnswer, BlockDual, tempting
+from mhsolve.arrays import Flags, Floats, Ints
+from mhsolve.methods.block_dual import SLACK
 from mhsolve.methods.watch import Watch
-from mhsolve.program.block import Block, Contract
-from mhsolve.program.bound import is_impossible
-from mhsolve.program.program import Program
+from mhsolve.program.family import Family
+from mhsolve.program.hull import Line
 
-_MOST_PIVOTS = 400
-_WINDOW = 160  # segments that a line search looks at first, over all cells
-_WIDEST = 40_000
+_MOST_PIVOTS = 500
 
 
-class _Simplex:
-    """Each row has a basic variable: how far a cell has gone along a segment, or a row's slack.
+@dataclass
+class Lanes:
+    """Where each LP ended. If it is `solved`, its cells stand `share` of the way past `vertex`."""
 
-    The slack of a row whose multiplier starts off zero is pinned to zero until it leaves the basis.
+    value: Floats  # (n,): a bound, below the cutoff unless it is solved or the method failed
+    solved: Flags
+    unbounded: Flags  # the multipliers are then a ray along which the dual falls for ever
+    prices: Floats  # (n, coupling rows)
+    to: Ints  # (n, m)
+    mu: Floats
+    vertex: Ints  # (n, cells)
+    share: Floats
+
+
+class FrontierSimplex:
+    """Maximise ledger[:, 0] · accounts, subject to the ledger's other rows and to obedience.
+
+    Rows are kept in units of the objective. After the ledger's come slots for deviations, and a slot
+    whose row is slack is reused. Each row has a basic variable: how far a cell has gone along a
+    segment, or a row's slack. The slack of a row whose multiplier starts off zero is pinned at zero.
     """
 
-    def __init__(self, dual: BlockDual) -> None:
-        self.dual, self.family = dual, dual.block.family
-        self.hull = self.family.hull
-        self.cell: list[int] = []  # per basic variable: its cell, or −1 − row for a slack
-        self.pinned: list[bool] = []
-        self.load()
-        alpha, beta = self.weights()
-        self.vertex = self.hull.locate(beta, alpha)  # where basic, the start of the segment
+    _STATE = (
+        "id",
+        "a",
+        "k",
+        "cutoff",
+        "on_v",
+        "on_h",
+        "constant",
+        "nu",
+        "natural",
+        "to",
+        "cell",
+        "pinned",
+        "vertex",
+    )
 
-    def load(self) -> None:
-        """Take in the dual's new rows."""
-        dual, weights = self.dual, self.dual.weights
-        joined = (weights[0] if len(weights) == 1 else np.concatenate(weights, axis=1)) / dual.unit
-        self.on_h, self.on_v = joined[..., 0].copy(), joined[..., 1].copy()
-        self.constant = dual.constant / dual.unit
-        for row in range(len(self.cell), len(dual.nu)):
-            self.cell.append(-1 - row)
-            self.pinned.append(bool(dual.nu[row] or dual.signed[row]))
-
-    def weights(self) -> tuple[Floats, Floats]:
-        nu = self.dual.nu
-        return self.on_v[0] + nu @ self.on_v[1:], self.on_h[0] + nu @ self.on_h[1:]
-
-    def solve_basis(self) -> float:
-        """Find the basic variables, and return the dual's value."""
-        hull, count = self.hull, len(self.cell)
-        rows = self.constant + self.on_v @ hull.v[self.vertex] + self.on_h @ hull.h[self.vertex]
-        basis, self.room = np.zeros((count, count)), [0.0 if x else np.inf for x in self.pinned]
-        self.size = [1.0] * count  # how much a unit of each basic variable moves the rows
-        for i, cell in enumerate(self.cell):
-            if cell < 0:
-                basis[-1 - cell, i] = -1
-            else:
-                segment = self.vertex[cell]
-                basis[:, i] = self.on_v[1:, cell] - hull.rate[segment] * self.on_h[1:, cell]
-                self.room[i], self.size[i] = hull.length[segment], abs(basis[:, i]).max()
-        self.inverse = np.linalg.inv(basis) if count > 1 else 1 / basis
-        self.basic = (self.inverse @ -rows[1:]).tolist()
-        return float(rows[0] + self.dual.nu @ rows[1:]) * self.dual.unit
-
-    def leaving(self) -> tuple[int, float] | None:
-        """The basic variable furthest outside its bounds, and by how much: negative if below."""
-        excess = [min(z, 0) + max(z - room, 0) for z, room in zip(self.basic, self.room)]
-        misses = [abs(x) * size for x, size in zip(excess, self.size)]
-        worst = max(misses, default=0)
-        return None if worst <= SLACK else (i := misses.index(worst), excess[i])
-
-    def pivot(self, leaving: int, excess: float) -> Floats | None:
-        """Move the multipliers until the dual stops falling. Returns a ray if it never does."""
-        dual, direction = self.dual, self.inverse[leaving] * (1 if excess > 0 else -1)
-        if (cell := self.cell[leaving]) >= 0:
-            self.vertex[cell] += excess > 0
-        others = self.cell[:leaving] + self.cell[leaving + 1 :]
-        direction[[-1 - other for other in others if other < 0]] = 0
-        limits = np.where((direction < 0) & ~dual.signed, dual.nu / -direction, np.inf)
-        row = int(limits.argmin())
-        step, entering = self._line_search(direction, abs(excess), limits[row], others)
-        if step == np.inf:
-            return direction
-        dual.nu = dual.nu + step * direction
-        if entering is None:
-            dual.nu[row], entering = 0, -1 - row
-        self.cell[leaving], self.pinned[leaving] = entering, False
-        return None
-
-    def _line_search(
-        self, direction: Floats, descent: float, limit: float, basic: list[int]
-    ) -> tuple[float, int | None]:
-        """Pass segments in the order in which they tie, each taking its share of the descent."""
-        hull, (alpha, beta) = self.hull, self.weights()
-        d_alpha, d_beta = direction @ self.on_v[1:], direction @ self.on_h[1:]
-        tied = [cell for cell in basic if cell >= 0]
-        d_alpha[tied] = d_beta[tied] = 0
-        cells = len(alpha)
-        width, enough = max(_WINDOW // cells, 3), descent * (1 - 1e-12)
-        while True:
-            # Rows of the window alternate: the next segment up, the next down, the second up, …
-            offsets, signs = hull.window(width)
-            segment = np.minimum(np.maximum(self.vertex + offsets, hull.first - 1), hull.last)
-            rate = hull.rate[segment]
-            closing = signs * (d_alpha - rate * d_beta)
-            ties = np.where(
-                closing > 0, np.maximum(signs * (rate * beta - alpha) / closing, 0), np.inf
-            )
-            horizon, ties = ties[-2:].min(), ties.ravel()
-            (within,) = ((ties <= min(horizon, limit)) & (ties < np.inf)).nonzero()
-            order = within[ties[within].argsort(kind="stable")]
-            taken = (closing * hull.length[segment]).ravel()[order].cumsum()
-            passed = int(taken.searchsorted(enough))
-            ring, cell = np.divmod(order[: passed + 1], cells)
-            np.add.at(self.vertex, cell[:passed], signs[ring[:passed], 0])
-            if passed < len(order):
-                self.vertex[cell[-1]] -= ring[-1] % 2
-                return float(ties[order[passed]]), int(cell[-1])
-            if horizon > limit or horizon == np.inf:
-                return limit, None
-            enough, width = enough - taken[-1], max(min(4 * width, _WIDEST // cells), 3)
-
-    def lotteries(self) -> tuple[Ints, Floats]:
-        """The cells that stand between two vertices, and how far along they are."""
-        mixed = [
-            (cell, min(z / room, 1.0))
-            for cell, z, room in zip(self.cell, self.basic, self.room)
-            if cell >= 0 and z > 0
+    def __init__(
+        self,
+        family: Family,
+        blocks: Ints,
+        ledger: Floats,
+        signed: Flags,
+        unit: float,
+        margin_unit: float,
+    ) -> None:
+        """`ledger` is (n, rows, accounts), every row of size `unit`. `signed` marks equalities."""
+        self.family, self.hull, ledger = family, family.hull, ledger / unit
+        self.unit, self.margin_unit = unit, margin_unit
+        self.id, self.a, self.k = (
+            np.arange(len(blocks)),
+            family.action[blocks],
+            family.setting[blocks],
+        )
+        weights = [
+            ledger[:, :, None, p.accounts] * p.reach[self.a, self.k, None] for p in family.parts
         ]
-        return np.array([cell for cell, _ in mixed], int), np.array([share for _, share in mixed])
+        joined = np.concatenate(weights, axis=2)
+        self.on_h, self.on_v = joined[..., 0], joined[..., 1]  # (n, 1 + rows, cells)
+        self.constant = (ledger @ family.base[self.a, self.k, :, None])[..., 0]
+        self.coupling, self.signed = len(signed), signed
 
-    def margins(self) -> Floats:
-        v, (cells, shares) = self.hull.v[self.vertex], self.lotteries()
-        v[cells] += shares * self.hull.length[self.vertex[cells]]
-        return self.dual.block.margins_at(v)
+    @property
+    def _applies(self) -> bool:
+        """The upper hull is the frontier only while no cell can come to weigh h negatively."""
+        return self.on_h.min() >= 0 and not self.on_h[:, 1:][:, self.signed].any()
 
-    def contract(self) -> Contract:
-        cells, shares = self.lotteries()
-        share = np.ones(len(self.vertex))
-        share[cells] -= shares
-        x = self.hull.x[np.concatenate([self.vertex, self.vertex[cells] + 1])]
-        cell = np.concatenate([np.arange(len(share)), cells])
-        return Contract(self.dual.block.number, cell, x, np.concatenate([share, shares])).tidied()
-
-
-def solve_on_frontier(
-    program: Program, block: Block, start: BlockAnswer, cutoff: float, alone: bool, watch: Watch
-) -> BlockAnswer:
-    """The best multipliers found, with a contract only if the method reached the optimum."""
-    dual = BlockDual(program, block, start, alone)
-    simplex = _Simplex(dual)
-    # The upper hull is the frontier only while no cell can come to weigh h negatively.
-    if simplex.on_h.min() < 0 or simplex.on_h[1:][dual.signed].any():
-        return start
-    for _ in range(_MOST_PIVOTS):
+    def solve(self, prices: Floats, to: Ints, mu: Floats, cutoff: Floats, watch: Watch) -> Lanes:
+        """From these multipliers, stopping a lane once its value is down to its cutoff."""
+        n, cells = len(to), self.on_v.shape[2]
+        self.cutoff, self.nu, self.natural, self.to = (
+            cutoff / self.unit,
+            prices,
+            prices[:, :0],
+            to[:, :0],
+        )
+        self.cell, self.pinned = (
+            np.tile(-1 - np.arange(self.coupling), (n, 1)),
+            (prices != 0) | self.signed,
+        )
+        self._widen(to.shape[1] + 1)
+        if to.size:
+            lanes, slots = np.nonzero(mu > 0)
+            self._load(lanes, slots, to[lanes, slots])
+            self.nu[:, self.coupling : -1] = mu / self.natural[:, :-1] / self.unit
+            self.pinned[:, self.coupling :] = self.nu[:, self.coupling :] > 0
+        alpha, beta = self._weights()
+        self.vertex = self.hull.locate(beta, alpha)
+        flags = np.zeros((2, n), bool)
+        self.ended = Lanes(
+            np.full(n, np.inf),
+            *flags,
+            prices.copy(),
+            to[:, :0],
+            mu[:, :0],
+            self.vertex.copy(),
+            np.zeros((n, cells)),
+        )
         try:
-            value = simplex.solve_basis()
+            for _ in range(_MOST_PIVOTS * self._applies):
+                watch.check()
+                if not self._iterate():
+                    break
         except np.linalg.LinAlgError:
-            break
-        if value <= cutoff:
-            return dual.answer(value, dual.nu)
-        if not np.isfinite(value + sum(simplex.basic)):
-            break
-        if (leaving := simplex.leaving()) is None:
-            if not len(entering := tempting(program, block, simplex.margins(), dual.to)):
-                return dual.answer(value, dual.nu, simplex.contract())
-            watch.check()
-            dual.add(entering)
-            simplex.load()
-        elif (ray := simplex.pivot(*leaving)) is not None:
-            proof = dual.answer(-np.inf, ray)
-            proof.prices[: 1 if alone else None] = 0
-            prices = proof.prices[None] if alone else proof.prices
-            if is_impossible(
-                program, np.array([block.number]), prices, proof.to[None], proof.mu[None]
-            ):
-                return proof
-            break
-    return start
+            pass  # the lanes that are left keep an infinite bound
+        return self.ended
+
+    def _widen(self, slots: int) -> None:
+        """Add empty slots for deviations."""
+        n, rows = self.nu.shape
+
+        def extended(array: np.ndarray, fill: object) -> np.ndarray:
+            wider = np.empty((n, array.shape[1] + slots, *array.shape[2:]), array.dtype)
+            wider[:, :-slots], wider[:, -slots:] = array, fill
+            return wider
+
+        for name in ("on_v", "on_h", "constant", "nu", "pinned"):
+            setattr(self, name, extended(getattr(self, name), 0))
+        self.natural, self.to = extended(self.natural, 1), extended(self.to, self.a[:, None])
+        self.cell = extended(self.cell, -1 - rows - np.arange(slots))
+        self.signed = np.append(self.signed, np.zeros(slots, bool))
+
+    def _load(self, lanes: Ints, slots: Ints, to: Ints) -> None:
+        family, a, k, q = self.family, self.a[lanes], self.k[lanes], self.hull.outputs
+        natural, rows = (
+            1 / family.margin_units(self.margin_unit, a, k, to),
+            1 + self.coupling + slots,
+        )
+        self.to[lanes, slots], self.natural[lanes, slots] = to, natural
+        effort = family.base[..., family.motive]
+        self.constant[lanes, rows] = natural * (effort[a, k] - effort[to, k])
+        for i, part in enumerate(family.parts):
+            if part.motivates:
+                reach = part.reach[..., -1]
+                self.on_v[lanes, rows, i * q : (i + 1) * q] = natural[:, None] * (
+                    reach[a, k] - reach[to, k]
+                )
+
+    def _weights(self) -> tuple[Floats, Floats]:
+        nu = self.nu[:, None]
+        return self.on_v[:, 0] + (nu @ self.on_v[:, 1:])[:, 0], self.on_h[:, 0] + (
+            nu @ self.on_h[:, 1:]
+        )[:, 0]
+
+    def _iterate(self) -> bool:
+        """Pivot, take in a violated row, or finish, as each lane needs. False once all are done."""
+        hull, (n, count) = self.hull, self.nu.shape
+        lanes, v = np.arange(n)[:, None], hull.v[self.vertex]
+        rows = (
+            self.constant
+            + (self.on_v @ v[..., None] + self.on_h @ hull.h[self.vertex][..., None])[..., 0]
+        )
+        value = rows[:, 0] + (self.nu * rows[:, 1:]).sum(1)
+        in_cell, cell = self.cell >= 0, np.maximum(self.cell, 0)
+        segment = self.vertex[lanes, cell]
+        moving = (
+            self.on_v[lanes, 1:, cell] - hull.rate[segment][..., None] * self.on_h[lanes, 1:, cell]
+        )
+        columns = np.where(
+            in_cell[..., None], moving, -1.0 * (self.cell[..., None] == -1 - np.arange(count))
+        )
+        inverse = np.linalg.inv(columns).swapaxes(1, 2)
+        basic = -(inverse @ rows[:, 1:, None])[..., 0]
+        room = np.where(in_cell, hull.length[segment], np.where(self.pinned, 0, np.inf))
+        held = np.minimum(np.maximum(basic, 0), room)
+        misses = abs(basic - held) * abs(columns).max(2)
+
+        live = value > self.cutoff
+        pivoting = live & (misses.max(1) > SLACK)
+        solved = live & ~pivoting & np.isfinite(basic.sum(1))
+        share = np.zeros(v.shape)
+        if solved.any():
+            lane, position = np.nonzero(in_cell)
+            share[lane, cell[lane, position]] = (held / room)[lane, position]
+            tempted = self._take_in(solved, v + share * hull.length[self.vertex])
+            solved, live = solved & ~tempted, pivoting | tempted
+        else:
+            live = pivoting
+        unbounded = np.zeros(n, bool)
+        if len(some := pivoting.nonzero()[0]):
+            leaving = misses[some].argmax(1)
+            excess = (basic - held)[some, leaving]
+            direction = np.zeros((len(some), self.nu.shape[1]))
+            direction[:, :count] = inverse[some, leaving] * np.sign(excess)[:, None]
+            unbounded[some] = self._pivot(some, leaving, excess, direction)
+        return self._retire(~live | unbounded, value, solved, unbounded, share)
+
+    def _take_in(self, feasible: Flags, v: Floats) -> Flags:
+        """Load the deviation that pays most into a free slot, and say in which lanes one does."""
+        family, tempted, (lanes,) = self.family, np.zeros(len(feasible), bool), feasible.nonzero()
+        if not family.has_incentives:
+            return tempted
+        a, k, each = self.a[lanes], self.k[lanes], np.arange(len(lanes))
+        gains = family.gains(a, k, v[lanes])
+        gains[each[:, None], self.to[lanes]] = 0
+        lane, to = (gains > 0).nonzero()
+        if not len(lane):
+            return tempted
+        gains[lane, to] /= family.margin_units(self.margin_unit, a[lane], k[lane], to)
+        to = gains.argmax(1)
+        paying = gains[each, to] > SLACK
+        lanes, to = lanes[paying], to[paying]
+        slots = -1 - self.coupling - np.arange(self.to.shape[1])
+        free = ((self.cell[lanes, :, None] == slots) & ~self.pinned[lanes, :, None]).any(1)
+        if not free.any(1).all():
+            self._widen(1)
+            free = np.column_stack([free, np.ones(len(free), bool)])
+        self._load(lanes, free.argmax(1), to)
+        tempted[lanes] = True
+        return tempted
+
+    def _pivot(self, some: Ints, leaving: Ints, excess: Floats, direction: Floats) -> Flags:
+        """Move the multipliers until the dual stops falling. True where it never does."""
+        each, cell, vertex = np.arange(len(some)), self.cell[some], self.vertex[some]
+        left = cell[each, leaving]
+        vertex[each, np.maximum(left, 0)] += (left >= 0) & (excess > 0)
+        staying = np.arange(cell.shape[1]) != leaving[:, None]
+        lane, position = (staying & (cell < 0)).nonzero()
+        direction[lane, -1 - cell[lane, position]] = 0
+        limits = np.where((direction < 0) & ~self.signed, self.nu[some] / -direction, np.inf)
+        row = limits.argmin(1)
+        d_alpha, d_beta = (
+            (direction[:, None] @ on[some, 1:])[:, 0] for on in (self.on_v, self.on_h)
+        )
+        lane, position = (staying & (cell >= 0)).nonzero()
+        d_alpha[lane, cell[lane, position]] = d_beta[lane, cell[lane, position]] = 0
+        alpha, beta = self._weights()
+        line = Line(alpha[some], beta[some], d_alpha, d_beta, limits[each, row])
+        step, entering = self.hull.search(line, vertex, abs(excess))
+
+        unbounded = step == np.inf
+        nu = np.where(unbounded[:, None], direction, self.nu[some] + step[:, None] * direction)
+        nu[each, row] *= (entering >= 0) | unbounded
+        self.nu[some], self.vertex[some] = np.where(self.signed, nu, np.maximum(nu, 0)), vertex
+        self.cell[some, leaving] = np.where(entering >= 0, entering, -1 - row)
+        self.pinned[some, leaving] = False
+        return unbounded
+
+    def _retire(
+        self, done: Flags, value: Floats, solved: Flags, unbounded: Flags, share: Floats
+    ) -> bool:
+        if not done.any():
+            return True
+        ended, ids, width = self.ended, self.id[done], self.to.shape[1]
+        if (extra := width - ended.to.shape[1]) > 0:
+            padding = np.zeros((len(ended.to), extra), int)
+            ended.to, ended.mu = np.hstack([ended.to, padding]), np.hstack([ended.mu, padding])
+        ended.value[ids] = np.where(np.isnan(value) | unbounded, np.inf, value)[done] * self.unit
+        ended.solved[ids], ended.unbounded[ids] = solved[done], unbounded[done]
+        ended.prices[ids], ended.to[ids] = self.nu[done, : self.coupling], self.to[done]
+        ended.mu[ids] = self.nu[done, self.coupling :] * self.natural[done] * self.unit
+        ended.vertex[ids], ended.share[ids] = self.vertex[done], share[done]
+        if done.all():
+            return False
+        for name in self._STATE:
+            setattr(self, name, getattr(self, name)[~done])
+        return True

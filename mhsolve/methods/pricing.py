@@ -11,13 +11,14 @@ import numpy as np
 from mhsolve.arrays import Floats, Ints
 from mhsolve.methods import tighten
 from mhsolve.methods.block_dual import BlockAnswer
-from mhsolve.methods.subproblem import solve_block
+from mhsolve.methods.subproblem import solve_block, solve_together, suits_frontier
 from mhsolve.methods.watch import Watch
-from mhsolve.program.block import Contract
+from mhsolve.program.block import Block, Contract
 from mhsolve.program.bound import all_values, block_values, combine, is_impossible
 from mhsolve.program.program import Multipliers, Program, Solution
 
 _FEW = 3  # blocks that are quicker to solve than to tighten
+_TOGETHER = 10  # the same, where they can be solved side by side
 _BATCH = 150_000  # cells tightened at a time
 _COLUMNS_PER_FAMILY = 3
 _MOST_ENTERING = 6
@@ -31,6 +32,9 @@ class Pricer:
         # Without incentive rows a block's bound is its value.
         self._simple = np.concatenate(
             [np.full(len(family.action), not family.has_incentives) for family in program.families]
+        )
+        self._batchable = ~self._simple & np.concatenate(
+            [np.full(len(f.action), suits_frontier(program, f)) for f in program.families]
         )
         self._tightened = np.zeros(program.blocks, bool)
         self._suspects: dict[int, None] = {}
@@ -59,9 +63,13 @@ class Pricer:
         while True:
             if self._simple.any() and len(simple := self._best_simple(cutoff)):
                 return self._responses(simple)
-            top = self.next_block(cutoff)
+            top = self.next_block(cutoff, together=True)
             if top is None:
                 return []
+            if self._batchable[top]:
+                if contracts := self._solve_leaders(top, cutoff):
+                    return contracts
+                continue
             contract = self.solve(top, cutoff, alone=False).contract
             if contract is not None:
                 block = program.block(top)
@@ -87,15 +95,44 @@ class Pricer:
         solution.multipliers = self.multipliers.copy()
         return found
 
-    def next_block(self, cutoff: Floats) -> int | None:
+    def next_block(self, cutoff: Floats, together: bool = False) -> int | None:
         """The unsolved block with the highest bound above its cutoff, once bounds are tight."""
         while len(live := self._live(cutoff)):
             top = int(live[self.values[live].argmax()])
             stale = self.missed and self._searches < 2 + self.solves // 4
-            if len(live) <= _FEW or self._simple[top] or (self._tightened[top] and not stale):
+            few = _TOGETHER if together and self._batchable[top] else _FEW
+            if len(live) <= few or self._simple[top] or (self._tightened[top] and not stale):
                 return top
             self._tighten(live[~self._simple[live]], cutoff)
         return None
+
+    def _solve_leaders(self, top: int, cutoff: Floats) -> list[Contract]:
+        """Solve the top block side by side with the next few of its family. Returns the best."""
+        program, multipliers, leader = self.program, self.multipliers, self.program.block(top)
+        family, first = leader.family, top - leader.local
+        live = self._live_beside(leader, cutoff)
+        live = live[self._batchable[live]]
+        blocks = live[np.argsort(-self.values[live])[: max(1, min(_TOGETHER, 400 // leader.cells))]]
+        weights, level = family.weights(blocks - first, multipliers.prices), cutoff[blocks]
+        lanes = solve_together(
+            program, family, blocks - first, weights, *multipliers.among(blocks), level, self.watch
+        )
+        self.solves += 1
+        known = lanes.value < np.inf
+        multipliers.store(blocks[known], lanes.to[known], lanes.mu[known])
+        self.values[blocks[known]] = lanes.value[known]
+        self._tightened[blocks] = self._solved[blocks[known]] = True
+        self._batchable[blocks[~known]] = False  # left to the LP, which proves what is impossible
+        best = [i for i in np.argsort(-lanes.value) if lanes.solved[i]][:_COLUMNS_PER_FAMILY]
+        self.missed = not best
+        if best and len(live) > len(blocks):
+            self._lend(int(blocks[best[0]]), cutoff)
+        return [program.block(blocks[i]).on_hull(lanes.vertex[i], lanes.share[i]) for i in best]
+
+    def _live_beside(self, block: Block, cutoff: Floats) -> Ints:
+        """The live blocks of this one's family."""
+        live, first = self._live(cutoff), block.number - block.local
+        return live[(live >= first) & (live < first + len(block.family.action))]
 
     def _live(self, cutoff: Floats) -> Ints:
         self.watch.check()
@@ -145,14 +182,13 @@ class Pricer:
             multipliers.prices[number] = answer.prices
         self.values[number] = answer.value
         self._solved[number] = self._tightened[number] = True
-        self._lend(number, answer, cutoff)
+        self._lend(number, cutoff)
 
-    def _lend(self, number: int, answer: BlockAnswer, cutoff: Floats) -> None:
+    def _lend(self, number: int, cutoff: Floats) -> None:
         """Neighbours bind in like ways: near deviations move with the action, and far ones stay."""
         program, lender = self.program, self.program.block(number)
         family, first = lender.family, number - lender.local
-        live = self._live(cutoff)
-        live = live[(live >= first) & (live < first + len(family.action))]
+        live, own = self._live_beside(lender, cutoff), self.multipliers.prices_of(number)
         to, mu = self.multipliers.of(number)
         near = abs(to - lender.action) <= 2
         self._suspects = dict.fromkeys([*to[~near].tolist(), *self._suspects][:4])
@@ -164,14 +200,14 @@ class Pricer:
         lent = np.tile(mu, (len(live), 1))
         if family.allowed is not None:
             lent *= family.allowed[moved, family.setting[live - first, None]]
-        prices = np.tile(answer.prices, (len(live), 1)) if own_prices else self.multipliers.prices
-        if answer.value == -np.inf:
+        prices = np.tile(own, (len(live), 1)) if own_prices else own
+        if self.multipliers.impossible[number]:
             values = np.where(is_impossible(program, live, prices, moved, lent), -np.inf, np.inf)
         else:
             values = block_values(program, live, prices, moved, lent)
         better = self._keep_better(live, moved, lent, values)
         if own_prices:
-            self.multipliers.prices[better] = answer.prices
+            self.multipliers.prices[better] = own
 
     def _keep_better(self, blocks: Ints, to: Ints, mu: Floats, values: Floats) -> Ints:
         better = values < self.values[blocks]

@@ -65,7 +65,9 @@ class TermProgram:
         """The program in the terms that are `moving`, the others staying at the start."""
         equal = np.append(self.stack.equal, np.zeros(self.floors.sum() + self.caps.sum(), bool))
         free = moving & (self.width > 0)
-        return sqp.SmoothProgram(self._rows, self._jacobian, equal, start * ~free, np.where(free, 1, start))
+        return sqp.SmoothProgram(
+            self._rows, self._jacobian, equal, start * ~free, np.where(free, 1, start)
+        )
 
     def fitting(self, wanted: Contract, sample: Floats) -> tuple[sqp.SmoothProgram, Floats]:
         """Least squares against an unrestricted contract, and the sample's best start for it."""
@@ -81,7 +83,9 @@ class TermProgram:
         def slope(z: Floats) -> Floats:
             return -2 * np.tensordot(weight * (self.pay(z) - target), self._chain(z), 2)[None]
 
-        fit = sqp.SmoothProgram(closeness, slope, np.zeros(1, bool), 0 * self.width, 1.0 * (self.width > 0))
+        fit = sqp.SmoothProgram(
+            closeness, slope, np.zeros(1, bool), 0 * self.width, 1.0 * (self.width > 0)
+        )
         return fit, sample[np.nan_to_num(closeness(sample), nan=-np.inf).argmax()]
 
     def promising(self, sample: Floats, count: int) -> Floats:
@@ -90,7 +94,9 @@ class TermProgram:
         for chunk in np.array_split(sample, min(chunks, len(sample))):
             pay, cells = self.pay(chunk), np.tile(self.cell, len(chunk))
             entries = self.block.entries(cells, self._held(pay).reshape(len(cells), -1), self.to)
-            rows = entries.reshape(len(chunk), self.block.cells, -1).sum(1) @ self.lift + self.offset
+            rows = (
+                entries.reshape(len(chunk), self.block.cells, -1).sum(1) @ self.lift + self.offset
+            )
             outside = (abs(pay - self._held(pay)) / self.space.width).max((1, 2))
             merits.append(rows[:, 0] + 10 * (rows[:, 1:].min(1, initial=0) - outside))
         return sample[np.argsort(-np.nan_to_num(np.concatenate(merits), nan=-np.inf))[:count]]

@@ -88,7 +88,9 @@ class _Search:
         stride, directions = 0.25, np.eye(len(best[1]))[self.schedule.kinked & (action.width > 0)]
         while stride > 0.25 / action.block.cells:
             starts = np.clip(best[1] + stride * np.concatenate([directions, -directions]), 0, 1)
-            ends = [self._rough(action, start, _HOP) for start in starts if (start != best[1]).any()]
+            ends = [
+                self._rough(action, start, _HOP) for start in starts if (start != best[1]).any()
+            ]
             reached = max([best, *ends], key=lambda end: end[0])
             stride, best = stride / (1 if reached[0] > best[0] + 1e-6 else 2), reached
         return best
@@ -106,7 +108,9 @@ class _Search:
                         self.best = Solution([contract], np.ones(1), None, terms=action.terms(z))
                         self.value = report.objective
                     return z
-                more = tempting(self.program, action.block, action.block.margins(contract), action.to)
+                more = tempting(
+                    self.program, action.block, action.block.margins(contract), action.to
+                )
                 if not len(more):
                     break
                 action.carry(more)

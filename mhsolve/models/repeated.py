@@ -52,39 +52,6 @@ class Period:
     def state(self, i: int) -> Program:
         return self.program.with_rhs(np.array([0.0, self.promises[i]]))
 
-    def transition(self) -> Floats:
-        """The chance of each next promise, (promises, following)."""
-        family, moves = (
-            self.program.families[0],
-            np.zeros((len(self.promises), len(self.following))),
-        )
-        outputs = family.p.shape[2]
-        for row, solution in zip(moves, self.solutions):
-            for contract, mass in zip(solution.contracts, solution.masses):
-                later = contract.cell >= outputs
-                p = family.p[family.action[contract.block], family.setting[contract.block]]
-                chance = mass * p[contract.cell[later] - outputs] * contract.share[later]
-                index = self.following.searchsorted(contract.x[later, -1])
-                row += np.bincount(index, chance, len(row))
-        return moves
-
-
-def policy_values(
-    periods: list[Period], flows: list[Floats], discount: float, forever: bool
-) -> list[Floats]:
-    """What following the periods' contracts is worth at each promise, given each one's flow."""
-    if forever:
-        (period,), (flow,) = periods, flows
-        moves, kept = period.transition(), period.promises.searchsorted(period.following)
-        later = np.linalg.solve(np.eye(len(kept)) - discount * moves[kept], flow[kept])
-        return [flow + discount * moves @ later]
-    values, later = [], NOTHING
-    for period, flow, before in zip(periods[::-1], flows[::-1], [*periods[-2::-1], None]):
-        values.insert(0, flow + discount * period.transition() @ later)
-        if before is not None:
-            later = values[0][period.promises.searchsorted(before.following)]
-    return values
-
 
 class Repeated:
     def __init__(self, problem: Problem, space: Space) -> None:

@@ -137,30 +137,23 @@ class Block:
                     utility += reach @ np.bincount(q, weighted[:, 0], self.outputs)
                 else:
                     utility += np.einsum("bn,nb->b", reach[:, q], weighted)
-        return self._margins(utility)
-
-    def margins_at(self, curves: Floats) -> Floats:
-        """The same for separable utility, from the expected value of its curve in each cell."""
-        parts = zip(self.family.parts, curves.reshape(-1, self.outputs))
-        if not self.family.has_incentives:
-            return np.full(len(self.family.p), np.inf)
-        first, *rest = (p.reach[:, self.setting, :, -1] @ v for p, v in parts if p.motivates)
-        return self._margins(sum(rest, first))
-
-    def _margins(self, from_choices: Floats) -> Floats:
-        margins = from_choices[self.action] - from_choices + self.efforts(slice(None))
+        margins = utility[self.action] - utility + self.efforts(slice(None))
         margins[self.action] = np.inf
-        if self.family.allowed is not None:
-            margins[~self.family.allowed[:, self.setting]] = np.inf
+        if family.allowed is not None:
+            margins[~family.allowed[:, k]] = np.inf
         return margins
 
     def margin_units(self, unit: float, to: Ints | slice = slice(None)) -> Floats:
-        """The natural size of each margin: small between actions that are nearly alike."""
-        family, a, k = self.family, self.action, self.setting
-        if not family.has_incentives:
-            return np.ones(len(family.p))[to]
-        distance = abs(family.p[to, k] - family.p[a, k]) @ np.ones(self.outputs)
-        return abs(self.efforts(to)) + unit * np.maximum(distance, 1e-3)
+        if not self.family.has_incentives:
+            return np.ones(len(self.family.p))[to]
+        return self.family.margin_units(unit, self.action, self.setting, to)
+
+    def on_hull(self, vertex: Ints, share: Floats) -> Contract:
+        """The contract whose cells stand `share` of the way from `vertex` to the hull's next."""
+        shares = np.column_stack([1 - share, share])
+        cell, further = shares.nonzero()
+        x = self.family.hull.x[vertex[cell] + further]
+        return Contract(self.number, cell, x, shares[cell, further]).tidied()
 
     def lagrangian(self, prices: Floats, to: Ints, mu: Floats) -> Lagrangian:
         weights = prices[self.rows] @ self.coefficients

@@ -13,7 +13,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -134,6 +134,30 @@ class Family:
     @cached_property
     def hull(self) -> Hull:
         return Hull([(part.frontiers[0], part.space) for part in self.parts], self.p.shape[2])
+
+    def margin_units(self, unit: float, a: Any, k: Any, to: Any) -> Floats:
+        """The natural size of U_a − U_b for b in `to`: small between actions that are nearly alike."""
+        distance = abs(self.p[to, k] - self.p[a, k]) @ np.ones(self.p.shape[2])
+        effort = self.base[..., self.motive]
+        return abs(effort[a, k] - effort[to, k]) + unit * np.maximum(distance, 1e-3)
+
+    def gains(self, a: Ints, k: Ints, curves: Floats) -> Floats:
+        """U_b − U_a (n, actions) under separable utility, from its curve's mean in each cell.
+
+        It is zero where b is not open to the agent.
+        """
+        outputs, each = self.p.shape[2], np.arange(len(a))
+        utility = np.zeros((len(a), len(self.p)))
+        for i, part in enumerate(self.parts):
+            if part.motivates:
+                v, reach = curves[:, i * outputs : (i + 1) * outputs], part.reach[..., -1]
+                one_setting = self.p.shape[1] == 1
+                utility += (
+                    v @ reach[:, 0].T if one_setting else np.einsum("bnq,nq->nb", reach[:, k], v)
+                )
+        effort = self.base[:, k, self.motive].T
+        gains = (utility - utility[each, a, None]) + (effort - effort[each, a, None])
+        return gains if self.allowed is None else gains * self.allowed[:, k].T
 
     def weights(self, blocks: Ints, prices: Floats) -> Floats:
         """What each account is worth (n, accounts), at prices (rows,) or (n, rows)."""

@@ -21,7 +21,7 @@ class GridFrontier:
     """Maximises β h + α v over a grid, for weights of any sign, on the hull of (v, h)."""
 
     def __init__(self, h: Floats, v: Floats) -> None:
-        self.upper, self.upper_rates = _upper_hull(v, h)
+        self.upper, self.upper_rates = upper_hull(v, h)
         self.h, self.v = h, v
         self._lower: tuple[Ints, Floats] | None = None
 
@@ -29,13 +29,13 @@ class GridFrontier:
         rate = exchange_rates(beta, alpha)
         index = self.upper[self.upper_rates.searchsorted(rate)]
         if beta.min(initial=0) < 0:
-            self._lower = self._lower or _upper_hull(self.v, -self.h)
+            self._lower = self._lower or upper_hull(self.v, -self.h)
             lower, rates = self._lower
             index = np.where(beta < 0, lower[rates.searchsorted(rate)], index)
         return index
 
 
-def _upper_hull(v: Floats, h: Floats) -> tuple[Ints, Floats]:
+def upper_hull(v: Floats, h: Floats) -> tuple[Ints, Floats]:
     """The hull's points by rising v, and the rising rates −Δh/Δv between them."""
     index = np.arange(len(v))
     if not (v[1:] > v[:-1]).all():

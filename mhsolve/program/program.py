@@ -211,8 +211,13 @@ class Multipliers:
     @classmethod
     def zero(cls, program: Program, prices: Floats | None = None) -> Multipliers:
         prices = np.eye(1, len(program.rhs))[0] if prices is None else prices
-        shape = (program.blocks, 0)
-        return cls(prices, np.zeros(shape, int), np.zeros(shape), np.zeros(program.blocks, bool))
+        return cls.unpriced(program.blocks, prices)
+
+    @classmethod
+    def unpriced(cls, blocks: int, prices: Floats) -> Multipliers:
+        return cls(
+            prices, np.zeros((blocks, 0), int), np.zeros((blocks, 0)), np.zeros(blocks, bool)
+        )
 
     def copy(self) -> Multipliers:
         return Multipliers(*(a.copy() for a in (self.prices, self.to, self.mu, self.impossible)))

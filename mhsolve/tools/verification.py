@@ -109,7 +109,8 @@ def _check_static(
 def _check_policy(
     problem: Problem, space: Space, saved: Mapping[str, Any]
 ) -> tuple[float, list[Audit], list[str]]:
-    from mhsolve.models.repeated import Repeated, policy_values
+    from mhsolve.dynamic.policy import policy_values
+    from mhsolve.models.repeated import Repeated
 
     model, form = Repeated(problem, space), problem.formulation
     periods = model.read_policy(saved)
