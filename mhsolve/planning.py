@@ -11,7 +11,7 @@ from mhsolve.program.program import Program
 from mhsolve.spec.problem import Problem
 
 # Below this many nonzeros, writing the whole LP out is quicker than decomposing it.
-_SMALL_LP = 3_000
+_SMALL_LP = 5_000
 _SMALL_REPEATED_LP = 2_000_000  # where one LP serves every promise, by warm starts
 
 

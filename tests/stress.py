@@ -19,7 +19,7 @@ from tests import random_problems, reference
 
 KINDS = ("moral-hazard", "continuous", "screening", "continuous screening", "clubs", "repeated")
 AUDITED = ("optimal", "feasible")
-TIME_LIMIT = 20
+TIME_LIMIT = 10
 
 
 def make(kind, seed):

@@ -29,7 +29,7 @@ from mhsolve.program.bound import dual_bound
 from mhsolve.program.program import Multipliers, Program, Solution
 
 _COARSE_POINTS = 41  # per range, at most
-_FINISHED_STARTS = 2  # distinct ends of the rough starts that are solved exactly
+_FINISHED_STARTS = 4  # of the rough ends, the most that are tried before one proves feasible
 _FINEST_GRID = 200_000  # points in all
 
 
@@ -185,12 +185,11 @@ class Hybrid:
     def _without_lotteries(self, program: Program, relaxed: Solution) -> None:
         starts = (replace(relaxed, contracts=c) for c in self._sure_starts(program, relaxed))
         ends = [solve_mpec(program, start, self.watch, ROUGH) for start in starts]
-        finished, last = 0, np.inf
-        for end in sorted(ends, key=lambda end: -end.merit):
-            if end.solutions and last - end.merit > 1e-5 and finished < _FINISHED_STARTS:
-                found, last = self._climb(program, end.solutions[-1]), end.merit
+        ends = sorted((end for end in ends if end.solutions), key=lambda end: -end.merit)
+        for end in ends[:_FINISHED_STARTS]:
+            if (found := self._climb(program, end.solutions[-1])).contracts:
                 self._offer(found)
-                finished += bool(found.contracts)
+                break
         tried = f"{self.options.hybrid.starts} starts without random choices"
         self._record("MPEC", tried, program, self.best)
 

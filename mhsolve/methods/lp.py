@@ -74,9 +74,11 @@ class LinearProgram:
         try:
             lp.lp.solve()
         except Stopped:
-            # The dual simplex method has no contract until it ends, but its duals give a bound.
             if not lp.lp.read():
                 return Solution.empty(Multipliers.zero(lp.program), stopped=True)
+            contracts, masses = lp.mixture()
+            if contracts and audit(lp.program, contracts, masses).passes(self.options.tolerance):
+                return Solution(contracts, masses, lp.multipliers(), stopped=True)
             return Solution.empty(lp.multipliers(), stopped=True)
         if not lp.lp.feasible:
             return Solution.empty(lp.multipliers())
