@@ -6,9 +6,11 @@ Shell loops start it thousands of times, so each command imports what it needs o
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Sequence
 
 from mhsolve.cli import exits
+from mhsolve.cli.shortcut import plain_run
 from mhsolve.cli.streams import prepare_streams, tell
 from mhsolve.errors import ProblemError, SolverError
 from mhsolve.sweeping import THREAD_VARIABLES
@@ -21,11 +23,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.environ.setdefault(variable, "1")
     prepare_streams()
     try:
-        from mhsolve.cli.app import app
-
-        app(args=arguments, prog_name="mhsolve")
-    except SystemExit as leaving:
-        return int(leaving.code or 0)
+        return _dispatch(list(sys.argv[1:] if arguments is None else arguments))
     except ProblemError as error:
         tell(str(error))
         return exits.BAD_INPUT
@@ -36,6 +34,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         tell(_apology(error))
         return exits.FAILED
+
+
+def _dispatch(arguments: list[str]) -> int:
+    if (options := plain_run(arguments)) is not None:
+        from mhsolve.cli.run import run
+
+        return run(**options)
+    from mhsolve.cli.app import app
+
+    try:
+        app(args=arguments, prog_name="mhsolve")
+    except SystemExit as leaving:
+        return int(leaving.code or 0)
     return exits.DONE
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from mhsolve.cli.streams import is_terminal, show
 from mhsolve.errors import did_you_mean, refusal
+from mhsolve.report.destination import check_writable, picture_format, write_text
 
 if TYPE_CHECKING:
     from mhsolve.report.document import Piece
@@ -26,6 +27,7 @@ class Delivery:
         path: str | None,
         inputs: Sequence[str],
         formats: Sequence[str] = FORMATS,
+        plot: str | None = None,
     ) -> None:
         self.path = None if path in ("-", "/dev/stdout") else path
         extension = os.path.splitext(path or "")[1].lower()
@@ -36,16 +38,17 @@ class Delivery:
             if self.format not in formats:
                 raise refusal("--format", f"unknown format '{form}'. {did_you_mean(form, formats)}")
         if self.path is not None:
-            from mhsolve.report.destination import check_writable
-
             check_writable(self.path, inputs)
+        if plot is not None:
+            picture_format(plot)
+            check_writable(plot, inputs)
+            if path is not None and os.path.realpath(path) == os.path.realpath(plot):
+                raise refusal(plot, "--output and --plot name the same file. Change one of them.")
 
     def write(self, pieces: Iterable[str]) -> None:
         if self.path is None:
             show(pieces)
         else:
-            from mhsolve.report.destination import write_text
-
             write_text(self.path, pieces)
 
     def report(

@@ -7,4 +7,9 @@ INFEASIBLE = 3
 STOPPED = 4
 INTERRUPTED = 130
 
-OF_STATUS = {"optimal": DONE, "feasible": DONE, "infeasible": INFEASIBLE, "stopped": STOPPED}
+_OF_STATUS = {"optimal": DONE, "feasible": DONE, "infeasible": INFEASIBLE, "stopped": STOPPED}
+
+
+def of_status(status: str, raw: bool = False) -> int:
+    """An approximate contract is a success only where the `raw` average was asked for."""
+    return DONE if raw and status == "approximate" else _OF_STATUS.get(status, FAILED)

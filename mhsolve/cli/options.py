@@ -1,58 +1,69 @@
-"""The arguments that several commands share."""
+"""The arguments and options of the commands, as typer reads and explains them."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated, Any
 
 import typer
 
-if TYPE_CHECKING:
-    from mhsolve.spec.problem import Problem
 
-File = Annotated[str, typer.Argument(metavar="FILE", help="The problem file, in TOML.")]
+def _option(flag: str, metavar: str, meaning: str) -> Any:
+    return typer.Option(flag, metavar=metavar, help=meaning, show_default=False)
+
+
+def _argument(metavar: str, meaning: str) -> Any:
+    return typer.Argument(metavar=metavar, help=meaning, show_default=False)
+
+
+File = Annotated[str, _argument("FILE", "The problem file, in TOML.")]
+Saved = Annotated[str, _argument("RESULT", "A result in JSON, or a list of contract rows.")]
+Mps = Annotated[str, _argument("OUT.mps", "The file to write.")]
+Example = Annotated[str | None, _argument("[EXAMPLE]", "Its name. Leave it out for the list.")]
+
 Settings = Annotated[
     list[str] | None,
-    typer.Option(
+    _option(
         "--set",
-        metavar="NAME=VALUE",
-        help="Change a parameter (gamma=0.3), a grid's key (c.points=81) or a full path "
+        "NAME=VALUE",
+        "Change a parameter (gamma=0.3), a grid's key (c.points=81) or a full path "
         "(formulation.wealth=1). May be repeated.",
     ),
 ]
 Method = Annotated[
-    str | None,
-    typer.Option(
-        "--method", metavar="M", help="auto, lp, dw, hybrid or lagrangian. Overrides the file."
-    ),
-]
-Format = Annotated[
-    str | None,
-    typer.Option(
-        "--format",
-        metavar="F",
-        help="table, json, csv or latex. By default, table or what --output's extension says.",
-    ),
-]
-Output = Annotated[
-    str | None,
-    typer.Option("--output", metavar="PATH", help="Write here instead of to standard output."),
-]
-Plot = Annotated[
-    str | None, typer.Option("--plot", metavar="PATH", help="Draw a figure: .png, .pdf or .svg.")
+    str | None, _option("--method", "M", "auto, lp, dw, hybrid or lagrangian. Overrides the file.")
 ]
 TimeLimit = Annotated[
-    float | None,
-    typer.Option("--time-limit", metavar="S", help="Stop each solve after this many seconds."),
+    float | None, _option("--time-limit", "S", "Stop each solve after this many seconds.")
 ]
+Output = Annotated[str | None, _option("--output", "PATH", "Write to this file.")]
+Plot = Annotated[str | None, _option("--plot", "PATH", "Draw a figure: .png, .pdf or .svg.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")]
 
 
-def load_problem(file: str, settings: Sequence[str] | None) -> Problem:
-    from mhsolve.spec.loader import load
-    from mhsolve.spec.overrides import parse_setting
+def _formats(names: str) -> Any:
+    return _option("--format", "F", f"{names}. By default the first, or as --output's name ends.")
 
-    overrides: dict[str, object] = {}
-    for name, value in map(parse_setting, settings or ()):
-        overrides.pop(name, None)  # settings apply in order, so a repeated one moves to the end
-        overrides[name] = value
-    return load(file, overrides)
+
+Format = Annotated[str | None, _formats("table, json, csv or latex")]
+CheckFormat = Annotated[str | None, _formats("table, json, or toml for the resolved problem")]
+VerifyFormat = Annotated[str | None, _formats("table or json")]
+SweepFormat = Annotated[str | None, _formats("csv, or json for JSON lines")]
+
+Methods = Annotated[
+    str | None, _option("--methods", "M,M,...", "The methods to compare. By default, all four.")
+]
+Regimes = Annotated[
+    bool,
+    typer.Option("--regimes", help="Compare first best, lotteries and deterministic contracts."),
+]
+Vary = Annotated[
+    list[str],
+    _option(
+        "--vary",
+        "NAME=VALUES",
+        "An axis: V1,V2,... or MIN:MAX:POINTS. NAME is as for --set. May be repeated.",
+    ),
+]
+Jobs = Annotated[int | None, _option("--jobs", "N", "Worker processes. By default, one per core.")]
+Scheduler = Annotated[
+    str | None, _option("--scheduler", "ADDRESS", "Solve on this dask.distributed cluster.")
+]
+Resume = Annotated[bool, typer.Option("--resume", help="Solve only what --output still lacks.")]

@@ -1,46 +1,69 @@
 """`mhsolve run`."""
 
-import typer
+from __future__ import annotations
 
-from mhsolve.cli import exits, options
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from mhsolve.cli import exits
 from mhsolve.cli.delivery import Delivery
+from mhsolve.cli.loading import load_problem
 from mhsolve.cli.progress import progress
 from mhsolve.cli.streams import tell, warn
+from mhsolve.planning import known_method
+from mhsolve.result import Interrupted, Result
+from mhsolve.solving import solve
+from mhsolve.spec.loader import reload
+
+if TYPE_CHECKING:
+    from mhsolve.report.document import Piece
 
 
 def run(
-    file: options.File,
-    method: options.Method = None,
-    settings: options.Settings = None,
-    form: options.Format = None,
-    output: options.Output = None,
-    time_limit: options.TimeLimit = None,
-) -> None:
-    """Solve a problem, and report the optimal contract."""
-    from mhsolve.result import Interrupted
-    from mhsolve.solving import solve
-
-    delivery = Delivery(form, output, [file])
-    problem = options.load_problem(file, settings)
+    file: str,
+    method: str | None = None,
+    settings: Sequence[str] | None = None,
+    form: str | None = None,
+    output: str | None = None,
+    plot: str | None = None,
+    time_limit: float | None = None,
+) -> int:
+    delivery = Delivery(form, output, [file], plot=plot)
+    problem = load_problem(file, settings)
+    if plot and known_method(method or problem.solver.method) == "lagrangian":
+        problem = reload(problem, {"solver.lagrangian.trace": True})
     try:
         with progress() as display:
             result = solve(problem, method, time_limit=time_limit, progress=display.activity)
-        code = exits.OF_STATUS.get(result.status, exits.FAILED)
+        raw = problem.solver.lagrangian.raw and result.method == "lagrangian"
+        code = exits.of_status(result.status, raw)
     except Interrupted as interruption:
         result, code = interruption.result, exits.INTERRUPTED
-    if result.status == "approximate" and problem.solver.lagrangian.raw:
-        code = exits.DONE
 
-    def document():  # type: ignore[no-untyped-def]
-        from mhsolve.report.document import Facts, Heading, table
+    delivery.report(result.to_dict, lambda: _document(result, delivery.format), result.records)
+    if delivery.format in ("csv", "latex"):
+        tell(*(f"note: {note}" for note in result.notes))
+    warn(warning for warning in result.warnings if warning not in problem.warnings)
+    if message := result.message or _caveat(result, delivery.format):
+        tell(f"{file}: {message}")
+    if plot and result.contract:
+        from mhsolve.report.plots.results import plot_result
 
-        rows = result.records()
-        facts = [(n, str(getattr(result, n))) for n in ("method", "status", "objective", "gap")]
-        body = [table(list(rows[0]), [list(r.values()) for r in rows])] if rows else []
-        return [Heading(result.title), Facts(facts), *body]
+        plot_result(result, plot)
+    elif plot:
+        warn([f"there is no contract to draw, so {plot} was not written."])
+    return code
 
-    delivery.report(result.to_dict, document, result.records)
-    warn(result.warnings)
-    if result.message:
-        tell(f"{file}: {result.message}")
-    raise typer.Exit(code)
+
+def _document(result: Result, form: str) -> list[Piece]:
+    from mhsolve.report.summary import summary
+
+    return summary(result, workings=form == "table")
+
+
+def _caveat(result: Result, form: str) -> str:
+    if result.status == "approximate":
+        return f"The contract is approximate: it misses a constraint by {result.max_violation:.3g}."
+    if result.status == "feasible" and form == "csv":  # which has no place for the status
+        return "The contract is feasible, but not shown to be the best."
+    return ""

@@ -18,6 +18,13 @@ def is_stream(path: str) -> bool:
     return os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
 
 
+def picture_format(path: str) -> str:
+    extension = os.path.splitext(path)[1].lower()
+    if extension not in (".png", ".pdf", ".svg"):
+        raise refusal(path or '""', "a plot's name must end in .png, .pdf or .svg.")
+    return extension[1:]
+
+
 def check_writable(path: str, inputs: Iterable[str] = ()) -> None:
     """Refuse a path that could not be written, or that is one of the command's own inputs."""
     if not os.path.basename(path) or os.path.isdir(path):
@@ -26,7 +33,7 @@ def check_writable(path: str, inputs: Iterable[str] = ()) -> None:
         return
     if os.path.exists(path):
         if any(os.path.exists(other) and os.path.samefile(path, other) for other in inputs):
-            raise refusal(path, "this would overwrite the problem. Choose another name.")
+            raise refusal(path, "this would overwrite a file that is being read. Choose another name.")
         if not os.access(path, os.W_OK):
             raise refusal(path, "this file is read-only. Choose another name.")
     target = os.path.realpath(path)

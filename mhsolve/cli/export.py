@@ -1,0 +1,24 @@
+"""`mhsolve export`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from mhsolve.cli import exits
+from mhsolve.cli.delivery import Delivery
+from mhsolve.cli.loading import load_problem
+from mhsolve.cli.streams import warn
+from mhsolve.tools.export import mps_lines
+
+
+def export(file: str, output: str, settings: Sequence[str] | None) -> int:
+    delivery = Delivery(None, output, [file], ("mps",))
+    problem = load_problem(file, settings)
+    delivery.write(mps_lines(problem))
+    warn(
+        f"{grid.name} is continuous, but the export has only its {len(grid.points):,} grid points, "
+        "with lotteries over them."
+        for grid in problem.choice.grids
+        if grid.continuous
+    )
+    return exits.DONE

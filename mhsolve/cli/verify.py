@@ -1,0 +1,31 @@
+"""`mhsolve verify`."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from mhsolve.cli import exits
+from mhsolve.cli.delivery import Delivery
+from mhsolve.cli.loading import load_problem
+from mhsolve.cli.streams import tell
+from mhsolve.errors import ProblemError
+from mhsolve.report.tools import verification_document
+from mhsolve.tools import verification
+
+_MOST_FAULTS = 20
+
+
+def verify(
+    file: str, result: str, settings: Sequence[str] | None, form: str | None, output: str | None
+) -> int:
+    delivery = Delivery(form, output, [file, result], ("table", "json"))
+    problem = load_problem(file, settings)
+    try:
+        audit = verification.verify(problem, verification.read_saved(result))
+    except ProblemError as error:
+        raise ProblemError(error.faults, error.source or result) from None
+    delivery.report(lambda: audit, lambda: verification_document(audit))
+    tell(*(f"{result}: {fault}" for fault in audit["faults"][:_MOST_FAULTS]))
+    if (more := len(audit["faults"]) - _MOST_FAULTS) > 0:
+        tell(f"{result}: and {more:,} more. --format json lists them all.")
+    return exits.DONE if audit["valid"] else exits.FAILED

@@ -1,0 +1,136 @@
+"""The tables that the models share: what is given in each event, and the constraints' prices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from mhsolve.report.document import (
+    Heading,
+    Paragraph,
+    Piece,
+    number,
+    omitted,
+    point,
+    table,
+    thinned,
+)
+
+if TYPE_CHECKING:
+    from mhsolve.spec.problem import Grid
+
+Row = dict[str, Any]
+Key = TypeVar("Key", bound=Hashable)
+
+MARK = "*"
+_MOST_DRAWS = 8  # of one lottery
+_MOST_PRICES = 12
+
+
+def grouped(rows: Iterable[Row], key: Callable[[Row], Key]) -> dict[Key, list[Row]]:
+    groups: dict[Key, list[Row]] = {}
+    for row in rows:
+        groups.setdefault(key(row), []).append(row)
+    return groups
+
+
+def by_variables(rows: Iterable[Row], names: Sequence[str]) -> dict[tuple[float, ...], list[Row]]:
+    return grouped(rows, lambda row: tuple(row["at"][name] for name in names))
+
+
+def total(rows: Iterable[Row]) -> float:
+    return sum(row["probability"] for row in rows)
+
+
+def share(row: Row) -> float:
+    """A row's chance within its own lottery."""
+    return row.get("conditional", row["probability"])
+
+
+class Lotteries:
+    """Draws up schedules, and marks the lotteries that may be no more than a coarse grid."""
+
+    def __init__(self, grids: Sequence[Grid], continuous: Sequence[str] = ()) -> None:
+        self.grids, self.continuous = grids, continuous
+        self.marked: dict[str, Grid] = {}
+
+    def marks(self, points: Sequence[Row]) -> list[str]:
+        """For each point of one lottery, a mark if it also draws a neighbour on the grid."""
+        return [
+            MARK * any(self._neighbours(one, other) for other in points if other is not one)
+            for one in points
+        ]
+
+    def _neighbours(self, one: Row, other: Row) -> bool:
+        stepped = {}
+        for grid in self.grids:
+            low, high = sorted((one[grid.name], other[grid.name]))
+            if low == high:
+                continue
+            if ((grid.points > low) & (grid.points < high)).any():
+                return False
+            # A listed pair, such as work or shirk, has nothing in between to stand in for.
+            if grid.name not in self.continuous and (grid.is_range or len(grid.points) > 2):
+                stepped[grid.name] = grid
+        self.marked |= stepped
+        return bool(stepped)
+
+    def schedule(
+        self,
+        header: Sequence[str],
+        events: Sequence[tuple[Sequence[Any], list[Row]]],
+        what: str,
+        extra: Sequence[str] = (),
+    ) -> list[Piece]:
+        """An event is its cells under `header`, and its lottery. `extra` are keys of the rows."""
+        shown, names = thinned(events), [grid.name for grid in self.grids]
+        random = any(len(draws) > 1 for _, draws in shown)
+        lines, cut = [], False
+        for cells, draws in shown:
+            least = sorted(map(share, draws))[-_MOST_DRAWS:][0]
+            likely = [row for row in draws if share(row) >= least][:_MOST_DRAWS]
+            cut |= len(likely) < len(draws)
+            for i, (row, mark) in enumerate(zip(likely, self.marks([r["at"] for r in likely]))):
+                line = [*([""] * len(cells) if i else cells), *(row["at"][n] for n in names)]
+                chance = f"{number(share(row))}{mark or ' '}" if len(draws) > 1 else ""
+                lines.append([*line, *(row[key] for key in extra), *[chance] * random])
+        drawn = table([*header, *names, *extra, *["lottery"] * random], lines)
+        pieces: list[Piece] = [drawn._replace(align=f"{drawn.align[:-1]}r")]
+        if cut:
+            text = f"Showing a lottery's {_MOST_DRAWS} likeliest draws. --format csv gives them all."
+            pieces.append(Paragraph(text, aside=True))
+        return pieces + omitted(len(shown), len(events), what, "csv")
+
+    def footnote(self, can_be_continuous: Sequence[str]) -> list[Piece]:
+        if not self.marked:
+            return []
+        free = [n for n, grid in self.marked.items() if grid.is_range and n in can_be_continuous]
+        remedy = " ".join(f"--set {name}.continuous=true" for name in free) or "a finer grid"
+        text = (
+            f"{MARK} A lottery between neighbouring grid points of {' and '.join(self.marked)}, "
+            f"which may only stand in for a value between them. Try {remedy}."
+        )
+        return [Paragraph(text, aside=True)]
+
+
+def temptation(row: Row) -> str:
+    told = {name: row["recommended"][name] for name in row["deviation"]}
+    inputs = {name: x for name, x in row["recommended"].items() if name not in told}
+    return f"{point(told)} rather than {point(row['deviation'])}" + (
+        f", given {point(inputs)}" if inputs else ""
+    )
+
+
+def prices(
+    coupling: dict[str, float], incentives: Sequence[Row], name: Callable[[Row], str] = temptation
+) -> list[Piece]:
+    """The coupling constraints, then the dearest of the incentive constraints that bind."""
+    dearest = sorted(incentives, key=lambda row: -row["multiplier"])[:_MOST_PRICES]
+    shown = thinned(list(coupling.items()))
+    rows = [*shown, *((name(row), row["multiplier"]) for row in dearest)]
+    return [
+        Heading("Constraints and their shadow prices"),
+        table(["constraint", "price"], rows),
+        *omitted(len(shown), len(coupling), "other constraints"),
+        *omitted(len(dearest), len(incentives), "binding incentive constraints, dearest first"),
+    ]
