@@ -1,0 +1,81 @@
+"""The style that every figure shares, and its way to the disk. It needs no pyplot and no display."""
+
+from __future__ import annotations
+
+import textwrap
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib.style
+from cycler import cycler
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from mhsolve.report.destination import picture_format, replacing
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes do so in grey print.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)), (0, (8, 2)))
+MARKERS = ("o", "s", "^", "D", "v", "P")
+GREY = "#666666"
+
+_PANEL_INCHES = (3.4, 2.7)  # two panels fill the width of a page
+_LETTERS_PER_INCH = 12
+_STYLE: dict[str, Any] = {
+    "text.parse_math": False,  # a title with two dollar signs is about money
+    "font.family": ["STIXGeneral", "DejaVu Serif", "DejaVu Sans"],
+    "font.size": 10,
+    "figure.titlesize": 11,
+    "axes.titlesize": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.linewidth": 0.6,
+    "axes.formatter.useoffset": False,
+    "axes.prop_cycle": cycler(color=COLOURS) + cycler(linestyle=DASHES),
+    "xtick.labelsize": 9,
+    "ytick.labelsize": 9,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 4,
+    "legend.fontsize": 8.5,
+    "legend.frameon": False,
+    "savefig.dpi": 200,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "svg.hashsalt": "mhsolve",
+}
+# With no date in it, the same figure is the same file.
+_UNDATED: dict[str, dict[str, None]] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
+
+
+@contextmanager
+def canvas(path: str, title: str = "", rows: int = 1, columns: int = 1) -> Iterator[list[Axes]]:
+    """Panels to draw on, row by row. The figure replaces `path` when the block ends well.
+
+    Panels left empty are removed. Text is never read as mathematics, so a logarithmic axis needs
+    `plain_log` in place of matplotlib's own tick labels.
+    """
+    form = picture_format(path)
+    width, height = max(_PANEL_INCHES[0] * columns, 4.8), _PANEL_INCHES[1] * rows + 0.4
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        figure = Figure(figsize=(width, height), layout="constrained")
+        if title:
+            figure.suptitle(textwrap.fill(title, int(_LETTERS_PER_INCH * width), max_lines=2))
+        panels = list(figure.subplots(rows, columns, squeeze=False).flat)
+        yield panels
+        for panel in panels:
+            if not (panel.has_data() or panel.texts):
+                panel.remove()
+        with replacing(path) as file:
+            figure.savefig(file, format=form, metadata=_UNDATED.get(form))
+
+
+def plain_log(panel: Axes, axis: str) -> None:
+    """Make the "x" or "y" axis logarithmic, with ticks written as plain numbers."""
+    from matplotlib.ticker import LogFormatter
+
+    panel.set(**{f"{axis}scale": "log"})
+    ticks = getattr(panel, f"{axis}axis")
+    ticks.set_major_formatter("{x:g}")
+    ticks.set_minor_formatter(LogFormatter())
