@@ -1,10 +1,13 @@
-"""Array types, named for what they hold."""
+"""Names for the kinds of array that the package passes around.
 
-from typing import Any, TypeAlias
+They are for the reader. NumPy's stubs infer the wrong dtype too often (`bincount` with weights,
+for one) to hold the code to them.
+"""
 
-import numpy as np
+from typing import Any
+
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[np.floating[Any]]
-Ints: TypeAlias = NDArray[np.integer[Any]]
-Flags: TypeAlias = NDArray[np.bool_]
+Floats = NDArray[Any]
+Ints = NDArray[Any]
+Flags = NDArray[Any]

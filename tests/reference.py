@@ -32,7 +32,9 @@ def value(formula, names):
 def points(document, role):
     """A role's points, as a list of {name: value}."""
     axes = {
-        name: grid if isinstance(grid, list) else np.linspace(grid["min"], grid["max"], grid["points"])
+        name: grid
+        if isinstance(grid, list)
+        else np.linspace(grid["min"], grid["max"], grid["points"])
         for name, grid in document["grids"].get(role, {}).items()
     }
     return [dict(zip(axes, map(np.float64, x))) for x in itertools.product(*axes.values())]
@@ -55,7 +57,12 @@ class Lp:
 
     def solve(self):
         """The value and the columns in use; (None, None) if HiGHS finds no optimum."""
-        names = {name: i for i, name in enumerate(dict.fromkeys(itertools.chain(self.equal, self.at_least, *self.columns)))}
+        names = {
+            name: i
+            for i, name in enumerate(
+                dict.fromkeys(itertools.chain(self.equal, self.at_least, *self.columns))
+            )
+        }
         matrix = np.zeros((len(names), len(self.columns)))
         for j, column in enumerate(self.columns):
             for name, entry in column.items():
@@ -68,7 +75,11 @@ class Lp:
             -np.array(list(above.values())) if above else None,
             matrix[[names[n] for n in equal]],
             list(equal.values()),
-            options={"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10, "time_limit": 5},
+            options={
+                "primal_feasibility_tolerance": 1e-10,
+                "dual_feasibility_tolerance": 1e-10,
+                "time_limit": 5,
+            },
         )
         if found.status != 0:
             return None, None
@@ -103,13 +114,17 @@ def moral_hazard(document, choices=None, only=None):
     if form.get("lotteries") == "compensation" and only is None:
         alone = [moral_hazard(document, only=block) for block in blocks]
         return max((x for x in alone if x[0] is not None), key=lambda x: x[0], default=(None, None))
-    mine, other = ("principal", "agent") if form.get("objective") != "agent" else ("agent", "principal")
+    mine, other = (
+        ("principal", "agent") if form.get("objective") != "agent" else ("agent", "principal")
+    )
     every_action = {name: np.array([a[name] for a in actions]) for name in actions[0]}
     hidden = range(len(actions)) if form.get("information") != "full" else []
     lp = Lp()
     for a, k in [only] if only else blocks:
         cells = [[] for _ in outputs]
-        for (q, output), pay in itertools.product(enumerate(outputs), points(document, "compensation")):
+        for (q, output), pay in itertools.product(
+            enumerate(outputs), points(document, "compensation")
+        ):
             at = actions[a] | inputs[k] | output | pay
             agent = value(document["utility"]["agent"], at | every_action) + np.zeros(len(actions))
             principal = value(document["utility"]["principal"], at)
@@ -137,14 +152,17 @@ def screening(document):
     form, types, lp = document["formulation"], document["types"], Lp()
     for_principal = form["objective"] == "principal"
     for (name, own), at in itertools.product(types.items(), points(document, "allocation")):
-        utility = {t: value(document["utility"]["agent"], at | x["parameters"]) for t, x in types.items()}
+        utility = {
+            t: value(document["utility"]["agent"], at | x["parameters"]) for t, x in types.items()
+        }
         profit = own["mass"] * value(document["utility"]["principal"], at | own["parameters"])
         column = {"objective": own["mass"] * own["weight"] * utility[name], "resources": profit}
         if for_principal:
             column = {"objective": profit, ("joins", name): utility[name]}
         for liar in types if form.get("information") != "full" else []:
             if liar != name:
-                column["obey", name, liar], column["obey", liar, name] = utility[name], -utility[liar]
+                column["obey", name, liar] = utility[name]
+                column["obey", liar, name] = -utility[liar]
         lp.add((name, at), column | {("total", name): 1})
     for name in types:
         lp.equal["total", name] = 1
@@ -161,7 +179,9 @@ def clubs(document):
     types, p, lp = document["types"], technology(document), Lp()
     actions, inputs, outputs = (points(document, role) for role in ("action", "input", "output"))
     every_action = {name: np.array([a[name] for a in actions]) for name in actions[0]}
-    for (kind, club), (k, capital) in itertools.product(document["clubs"].items(), enumerate(inputs)):
+    for (kind, club), (k, capital) in itertools.product(
+        document["clubs"].items(), enumerate(inputs)
+    ):
         jobs = list(club["jobs"].values())
         allowed = [a for a, x in enumerate(actions) if value(club.get("only", "1"), x | capital)]
         for a, members in itertools.product(allowed, itertools.product(types, repeat=len(jobs))):
@@ -169,11 +189,14 @@ def clubs(document):
             pays = itertools.product(points(document, "compensation"), repeat=len(jobs))
             for pay, (q, output) in itertools.product(pays, enumerate(outputs)):
                 utility = [
-                    value(job, every_action | capital | output | c | types[t]["parameters"]) + np.zeros(len(actions))
+                    value(job, every_action | capital | output | c | types[t]["parameters"])
+                    + np.zeros(len(actions))
                     for job, c, t in zip(jobs, pay, members)
                 ]
                 entries = {("type", t): members.count(t) for t in members}
-                entries["objective"] = sum(types[t]["weight"] * u[a] for t, u in zip(members, utility))
+                entries["objective"] = sum(
+                    types[t]["weight"] * u[a] for t, u in zip(members, utility)
+                )
                 entries["goods"] = output["q"] - sum(c["c"] for c in pay)
                 cells[q].append((None, entries | {"capital": -capital["k"]}, utility[0]))
             hidden = allowed if club["information"] == "hidden" else []
@@ -189,7 +212,11 @@ def repeated(document, tolerance=1e-10):
     beta, grid = form["discount"], [x["w"] for x in points(document, "promise")]
 
     def step(promise, later):
-        static = {"reservation_utility": promise, "binding": True, "information": form.get("information")}
+        static = {
+            "reservation_utility": promise,
+            "binding": True,
+            "information": form.get("information"),
+        }
         options = [(beta * w, beta * s) for w, s in later.items()]
         return moral_hazard(document | {"formulation": static}, options)[0] if options else None
 
@@ -211,7 +238,9 @@ def audit(document, rows):
     (agent, agent_size), (principal, principal_size), worst = check(document, rows)
     if form["objective"] == "principal":
         objective, size = principal, principal_size
-        slack = (agent - form["reservation_utility"]) / (agent_size + abs(form["reservation_utility"]) + 1e-300)
+        slack = (agent - form["reservation_utility"]) / (
+            agent_size + abs(form["reservation_utility"]) + 1e-300
+        )
     else:
         objective, size = agent, agent_size
         slack = (principal + form["wealth"]) / (principal_size + abs(form["wealth"]) + 1e-300)
@@ -232,13 +261,21 @@ def _audit_moral_hazard(document, rows):
     for (a, k), own in blocks.items():
         covered, utility, sums = np.zeros(len(outputs)), np.zeros(len(actions)), np.zeros(5)
         for row in own:
-            q, share, at = where(outputs, row), row["conditional"], {n: np.float64(x) for n, x in row["at"].items()}
+            q = where(outputs, row)
+            share = row["conditional"]
+            at = {n: np.float64(x) for n, x in row["at"].items()}
             u = value(document["utility"]["agent"], at | every_action) + np.zeros(len(actions))
             w = value(document["utility"]["principal"], at)
             covered[q] += share
             utility += share * p[:, k, q] * u
             size = abs(u[a]) + abs(u - u[a])[np.arange(len(u)) != a].min(initial=abs(u[a]))
-            sums += share * p[a, k, q] * np.array([1, u[a], size, w, abs(w) + sum(abs(x) for x in outputs[q].values()) * 1e-3])
+            sums += (
+                share
+                * p[a, k, q]
+                * np.array(
+                    [1, u[a], size, w, abs(w) + sum(abs(x) for x in outputs[q].values()) * 1e-3]
+                )
+            )
         worst = max(worst, abs(covered - 1).max())
         if document["formulation"].get("information") != "full":
             worst = max(worst, (utility.max() - utility[a]) / (sums[2] + 1e-300))
@@ -250,7 +287,9 @@ def _audit_screening(document, rows):
     types, form = document["types"], document["formulation"]
 
     def expected(who, true, claimed, measure=lambda x: x):
-        names = [{n: np.float64(x) for n, x in r["at"].items()} | types[true]["parameters"] for r in rows]
+        names = [
+            {n: np.float64(x) for n, x in r["at"].items()} | types[true]["parameters"] for r in rows
+        ]
         terms = [measure(value(document["utility"][who], at)) for at in names]
         return sum(r["probability"] * x for r, x in zip(rows, terms) if r["type"] == claimed)
 

@@ -18,6 +18,7 @@ from mhsolve.tools.verification import verify
 from tests import random_problems, reference
 
 KINDS = ("moral-hazard", "continuous", "screening", "continuous screening", "clubs", "repeated")
+STATUSES = ("optimal", "infeasible", "feasible", "approximate", "stopped")
 AUDITED = ("optimal", "feasible")
 TIME_LIMIT = 10
 
@@ -63,7 +64,7 @@ def _refuted_by_witnesses(document, plain_rows, results):
         if result.status in AUDITED:
             worth, size, violation = reference.audit(document, result.contract)
             if violation > 1e-7 or abs(worth - result.objective) > 1e-9 * size:
-                yield f"{method}: {result.status} at {result.objective}, but worth {worth} with violation {violation}"
+                yield f"{method}: claims {result.objective}, is worth {worth}, violates {violation}"
             if not (sure and method == "lp"):
                 witnesses.append((method, result.continuous, worth, size, violation))
     for method, result in results.items():
@@ -107,8 +108,9 @@ def main(count=2000, kinds=KINDS):
             unsettled = {m: s for m, s in statuses.items() if s not in ("optimal", "infeasible")}
             for line in [*faults, *([unsettled] if unsettled else [])]:
                 print(f"{kind} {seed}: {line}", flush=True)
-    columns = ["optimal", "infeasible", "feasible", "approximate", "stopped", "gave up", "traceback", "wrong"]
-    print(f"\n| {count:,} problems of each kind | {' | '.join(columns)} |\n{'|---' * (len(columns) + 1)}|")
+    columns = [*STATUSES, "gave up", "traceback", "wrong"]
+    print(f"\n| {count:,} problems of each kind | {' | '.join(columns)} |")
+    print("|---" * (len(columns) + 1) + "|")
     for kind in kinds:
         print(f"| {kind} | {' | '.join(f'{counts[kind][name]:,}' for name in columns)} |")
     return 1 if wrong else 0

@@ -1,1 +1,1 @@
-"""The repeated model's recursion: a sequence of static programs, and the certificate for them all."""
+"""The repeated model's recursion: a sequence of static programs, under one certificate."""

@@ -32,11 +32,8 @@ def solve_repeated(
     """The result's fields, and the time at which building ended."""
     model = Repeated(problem, space)
     step = model.first_guess()
-    recursion, built, stopped = (
-        Recursion(model, chosen.method_for(step), runner),
-        perf_counter(),
-        False,
-    )
+    recursion = Recursion(model, chosen.method_for(step), runner)
+    built, stopped = perf_counter(), False
     size = {"blocks": step.blocks, "variables": step.variables}
     fields: dict[str, Any] = {"method": recursion.method, "size": size}
     try:

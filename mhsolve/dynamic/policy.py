@@ -23,7 +23,7 @@ def policy_values(
         moves, kept = transition(period), period.promises.searchsorted(period.following)
         later = np.linalg.solve(np.eye(len(kept)) - discount * moves[kept], flow[kept])
         return [flow + discount * moves @ later]
-    values, later = [], NOTHING
+    values, later = list[Floats](), NOTHING
     for period, flow, before in zip(periods[::-1], flows[::-1], [*periods[-2::-1], None]):
         values.insert(0, flow + discount * transition(period) @ later)
         if before is not None:

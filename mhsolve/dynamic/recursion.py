@@ -1,4 +1,4 @@
-"""Policy iteration, or backward induction over a finite horizon, on the promises that can be kept."""
+"""Policy iteration, or backward induction if the horizon is finite, on keepable promises."""
 
 from __future__ import annotations
 
@@ -105,11 +105,8 @@ class Recursion:
         promises, values = np.union1d(self._opening(kept), kept), 0 * kept
         own, discount = promises.searchsorted(kept), model.discount
         tracer = make_tracer(self.method, model.program(kept, values), promises, self.runner)
-        wanted, residual, latest = (
-            0.01 * self.runner.options.tolerance * (1 - discount),
-            np.inf,
-            None,
-        )
+        wanted = 0.01 * self.runner.options.tolerance * (1 - discount)
+        residual, latest = np.inf, None
         try:
             for _ in range(_MOST_STEPS):
                 program = model.program(kept, values)

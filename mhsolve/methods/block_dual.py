@@ -61,10 +61,8 @@ class BlockDual:
                     part.reach[a, k, :, -1] - part.reach[to, k, :, -1]
                 )
             self.weights[i] = np.concatenate([self.weights[i], rows])
-        self.to, self.natural = (
-            np.concatenate([self.to, to]),
-            np.concatenate([self.natural, natural]),
-        )
+        self.to = np.concatenate([self.to, to])
+        self.natural = np.concatenate([self.natural, natural])
         self.nu = np.concatenate([self.nu, mu / natural])
         self.signed = np.concatenate([self.signed, np.zeros(len(to), bool)])
 
@@ -76,10 +74,8 @@ class BlockDual:
         self.nu, self.natural, self.signed = self.nu[kept], self.natural[kept], self.signed[kept]
 
     def answer(self, value: float, nu: Floats, contract: Contract | None = None) -> BlockAnswer:
-        prices, actual = (
-            self.fixed.copy(),
-            np.where(self.signed, nu, np.maximum(nu, 0)) * self.natural,
-        )
+        prices = self.fixed.copy()
+        actual = np.where(self.signed, nu, np.maximum(nu, 0)) * self.natural
         prices[1 : 1 + self.coupling] = actual[: self.coupling]
         return BlockAnswer(value, prices, self.to, actual[self.coupling :], contract)
 

@@ -37,7 +37,8 @@ class DantzigWolfe:
         """`seeds` are further columns for the master. They must satisfy their incentive rows."""
         self.program = self.pricer.program = program
         self.master.retarget(program)
-        self._best, self._shares = Solution.empty(), None
+        self._best = Solution.empty()
+        self._shares: Floats | None = None
         self._bound, self._witness = np.inf, Multipliers.zero(program)
         self._tried_alone: set[int] = set()
         self._polish_below, self._rounds = 1e-3, 0
@@ -99,9 +100,9 @@ class DantzigWolfe:
         prices = np.eye(1, len(program.rhs))[0] if many_rows else program.natural_prices
         pricer.set_prices(prices)
         unbounded = np.full(program.blocks, -np.inf)
-        if program.single_lottery and (top := pricer.next_block(unbounded)) is not None:
-            if proposal := self._alone(top):
-                return proposal
+        top = pricer.next_block(unbounded) if program.single_lottery else None
+        if top is not None and (proposal := self._alone(top)):
+            return proposal
         self.master.add(pricer.improving(self.master.floors(prices)))
         return None
 

@@ -155,7 +155,7 @@ class ElasticLP:
         return True
 
     def drop_penalty(self) -> bool:
-        """Call when nothing is left to add. True if a shortfall remains that phase one may close."""
+        """Call when nothing is left to add. True if phase one may yet close a shortfall."""
         if self.phase is Phase.PENALTY and not self.feasible:
             self.enter(Phase.ONE)
             return True

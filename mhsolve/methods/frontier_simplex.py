@@ -2,7 +2,8 @@
 
 A cell's lottery is a position on the hull of (v, h), so a block is an LP in the hull's segments
 with only its few binding rows. Each pivot is an exact line search on the dual, which passes any
-number of segments at once. Every array has one *lane* for each LP, so many cost little more than one.
+number of segments at once. Every array has one *lane* for each LP, so that many LPs cost little
+more than one.
 """
 
 from __future__ import annotations
@@ -37,9 +38,9 @@ class Lanes:
 class FrontierSimplex:
     """Maximise ledger[:, 0] · accounts, subject to the ledger's other rows and to obedience.
 
-    Rows are kept in units of the objective. After the ledger's come slots for deviations, and a slot
-    whose row is slack is reused. Each row has a basic variable: how far a cell has gone along a
-    segment, or a row's slack. The slack of a row whose multiplier starts off zero is pinned at zero.
+    Rows are kept in units of the objective. After the ledger's come slots for deviations, and a
+    slot whose row is slack is reused. Each row has a basic variable: how far a cell has gone along
+    a segment, or a row's slack. A row whose multiplier starts off zero has its slack pinned there.
     """
 
     _STATE = (
@@ -70,11 +71,9 @@ class FrontierSimplex:
         """`ledger` is (n, rows, accounts), every row of size `unit`. `signed` marks equalities."""
         self.family, self.hull, ledger = family, family.hull, ledger / unit
         self.unit, self.margin_unit = unit, margin_unit
-        self.id, self.a, self.k = (
-            np.arange(len(blocks)),
-            family.action[blocks],
-            family.setting[blocks],
-        )
+        self.id = np.arange(len(blocks))
+        self.a = family.action[blocks]
+        self.k = family.setting[blocks]
         weights = [
             ledger[:, :, None, p.accounts] * p.reach[self.a, self.k, None] for p in family.parts
         ]
@@ -91,16 +90,12 @@ class FrontierSimplex:
     def solve(self, prices: Floats, to: Ints, mu: Floats, cutoff: Floats, watch: Watch) -> Lanes:
         """From these multipliers, stopping a lane once its value is down to its cutoff."""
         n, cells = len(to), self.on_v.shape[2]
-        self.cutoff, self.nu, self.natural, self.to = (
-            cutoff / self.unit,
-            prices,
-            prices[:, :0],
-            to[:, :0],
-        )
-        self.cell, self.pinned = (
-            np.tile(-1 - np.arange(self.coupling), (n, 1)),
-            (prices != 0) | self.signed,
-        )
+        self.cutoff = cutoff / self.unit
+        self.nu = prices
+        self.natural = prices[:, :0]
+        self.to = to[:, :0]
+        self.cell = np.tile(-1 - np.arange(self.coupling), (n, 1))
+        self.pinned = (prices != 0) | self.signed
         self._widen(to.shape[1] + 1)
         if to.size:
             lanes, slots = np.nonzero(mu > 0)
@@ -109,10 +104,10 @@ class FrontierSimplex:
             self.pinned[:, self.coupling :] = self.nu[:, self.coupling :] > 0
         alpha, beta = self._weights()
         self.vertex = self.hull.locate(beta, alpha)
-        flags = np.zeros((2, n), bool)
         self.ended = Lanes(
             np.full(n, np.inf),
-            *flags,
+            np.zeros(n, bool),
+            np.zeros(n, bool),
             prices.copy(),
             to[:, :0],
             mu[:, :0],
@@ -145,10 +140,8 @@ class FrontierSimplex:
 
     def _load(self, lanes: Ints, slots: Ints, to: Ints) -> None:
         family, a, k, q = self.family, self.a[lanes], self.k[lanes], self.hull.outputs
-        natural, rows = (
-            1 / family.margin_units(self.margin_unit, a, k, to),
-            1 + self.coupling + slots,
-        )
+        natural = 1 / family.margin_units(self.margin_unit, a, k, to)
+        rows = 1 + self.coupling + slots
         self.to[lanes, slots], self.natural[lanes, slots] = to, natural
         effort = family.base[..., family.motive]
         self.constant[lanes, rows] = natural * (effort[a, k] - effort[to, k])

@@ -47,6 +47,28 @@ def collapse(block: Block, contract: Contract) -> Contract:
     return contract._replace(x=x).tidied()
 
 
+def narrowed(block: Block, contract: Contract, axis: int) -> Contract:
+    """Each wide lottery over a grid variable, replaced by the narrowest one with the same mean."""
+    if contract.is_sure:
+        return contract
+    x, share = np.stack([contract.x] * 2), np.stack([contract.share, 0 * contract.share])
+    for part, atoms, q in block.by_part(contract.cell):
+        grid, values = part.space.axes[axis], contract.x[atoms, axis]
+        mean = np.bincount(q, contract.share[atoms] * values)[q]
+        position = np.interp(mean, grid, np.arange(len(grid))).round(11)
+        wide = np.bincount(q, abs(grid.searchsorted(values) - position) >= 1)[q] > 0
+        if not part.space.free[axis]:
+            ends = grid[np.array([np.floor(position), np.ceil(position)], int)]
+            x[:, atoms, axis] = np.where(wide, ends, values)
+            upper = wide * (position % 1)
+            share[:, atoms] = contract.share[atoms] * np.array([1 - upper, upper])
+    if (x == contract.x).all():
+        return contract
+    return Contract(
+        block.number, np.tile(contract.cell, 2), np.concatenate(x), share.ravel()
+    ).tidied()
+
+
 def _hills(part: Part, weights: Floats, rows: Ints, output: Ints, x: Floats) -> Ints:
     """For each atom, the first atom on its hill."""
     hill = np.arange(len(x))

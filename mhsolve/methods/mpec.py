@@ -1,7 +1,7 @@
 """Su and Judd's MPEC, restricted to the actions in use and solved by SQP.
 
 In the MPEC the agent's weight on each action is complementary to his regret for it. Once the
-recommended actions are fixed, that says: zero regret for those, and no negative regret for the rest.
+recommended actions are fixed, that says: zero regret for those, and none negative for the rest.
 The variables are each atom's choice, the shares where a cell has several atoms, and the blocks'
 masses. Only rows near binding are carried, and any that the solution violates is then added.
 """

@@ -10,6 +10,7 @@ The choices are eliminated atom by atom, so the system is as small as the set of
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -78,9 +79,8 @@ def polish(program: Program, start: Solution, tolerance: float, watch: Watch) ->
     else:
         return None
     contracts, masses = [p.contract.tidied() for p in pieces], np.array([p.mass for p in pieces])
-    if not converged or not audit(replace(program, sure_choice=False), contracts, masses).passes(
-        tolerance / 10
-    ):
+    relaxed = replace(program, sure_choice=False)
+    if not converged or not audit(relaxed, contracts, masses).passes(tolerance / 10):
         return None
     multipliers = start.multipliers.copy()
     for piece in pieces:
@@ -150,7 +150,7 @@ class _System:
             whole = block.constants(piece.to) @ lift + contract.share @ atoms
             residual = residual + piece.mass * whole
             slope, inverse = self._local_model(piece, price, entries[1], entries[2])
-            slopes = np.where(inverse.any(2)[:, :, None], slopes, 0)
+            slopes = np.where(inverse.any(2, keepdims=True), slopes, 0)
             reaction = inverse @ slopes  # how x moves with ν
             joint = (piece.mass * contract.share)[:, None, None]
             hessian += (joint * slopes).reshape(-1, size).T @ reaction.reshape(-1, size)
@@ -198,7 +198,7 @@ class _System:
             )
         return slope, bend
 
-    def _move(self, change: Floats, shifts: Floats, models: list[tuple[np.ndarray, ...]]) -> float:
+    def _move(self, change: Floats, shifts: Floats, models: Sequence[tuple[Floats, ...]]) -> float:
         self.nu += change
         self.prices[:], mus = self.stack.unscaled(self.nu)
         moved, used = 0.0, 0

@@ -81,7 +81,7 @@ class Pricer:
         """Give a solution the best bound that its prices allow. Returns contracts that beat it."""
         assert solution.multipliers is not None
         program, self.multipliers = self.program, solution.multipliers.copy()
-        prices, found = self.multipliers.prices, []
+        prices, found = self.multipliers.prices, list[Contract]()
         self.set_prices(prices)
         # With no contracts these are phase one's prices, and a column helps if it closes the rows.
         level = -np.inf if solution.contracts else prices @ program.target / program.capacity.sum()
@@ -174,7 +174,7 @@ class Pricer:
         return answer
 
     def adopt(self, number: int, answer: BlockAnswer, cutoff: Floats) -> None:
-        """Keep a solved block's multipliers, and try them on the other live blocks of its family."""
+        """Keep a solved block's multipliers, and try them on its family's other live blocks."""
         multipliers = self.multipliers
         multipliers.store(np.array([number]), answer.to[None], answer.mu[None])
         multipliers.impossible[number] = answer.value == -np.inf

@@ -11,6 +11,7 @@ import numpy as np
 from mhsolve.arrays import Floats
 from mhsolve.errors import SolverError
 from mhsolve.methods import Method, method_class
+from mhsolve.methods.merge import narrowed
 from mhsolve.methods.watch import Stopped, Watch
 from mhsolve.options import SolverOptions
 from mhsolve.program.audit import Certificate, certify
@@ -44,27 +45,37 @@ class Runner:
         return Outcome(method, solution, certificate)
 
     def run(self, method: str, program: Program) -> Outcome:
-        best, failure = (
-            None,
-            SolverError("it found neither a contract nor a proof of infeasibility"),
-        )
+        best: Outcome | None = None
+        failure = SolverError("it found neither a contract nor a proof of infeasibility")
         scaled, fallbacks = program, _other_units(program)
         for _ in range(_MOST_ATTEMPTS):
             try:
                 outcome = self._attempt(method, program, scaled)
             except SolverError as error:
-                outcome, failure = None, error
+                failure, units = error, None
             else:
                 best = outcome if best is None else self._better(program, best, outcome)
                 solution = outcome.solution
                 if solution.final or solution.stopped or solution.gave_up or _settled(best):
                     break
-            if (units := _delivered_units(scaled, outcome) or next(fallbacks, None)) is None:
+                units = _delivered_units(scaled, outcome)
+            if (units := units or next(fallbacks, None)) is None:
                 break
             scaled = replace(program, measured_units=units)
         if best is None or best.certificate.status == "failed":
             raise failure
-        return best
+        return self._plainest(program, best) if best.certificate.status == "optimal" else best
+
+    def _plainest(self, program: Program, outcome: Outcome) -> Outcome:
+        """Where utility is linear in a variable, a vertex gambles on its extremes for nothing."""
+        for axis in range(len(program.parts[0].space.axes)):
+            old = outcome.solution.contracts
+            new = [narrowed(program.block(contract.block), contract, axis) for contract in old]
+            if any(after is not before for after, before in zip(new, old)):
+                solution = replace(outcome.solution, contracts=new)
+                plainer = self.certify(outcome.method, program, solution)
+                outcome = plainer if plainer.certificate.status == "optimal" else outcome
+        return outcome
 
     def _attempt(self, method: str, program: Program, scaled: Program) -> Outcome:
         solution = self.start(method, scaled).solve(scaled)
@@ -84,7 +95,7 @@ class Runner:
         return outcome
 
     def _sharpened(self, outcome: Outcome, program: Program) -> Outcome:
-        """Look for better incentive multipliers at the same prices, which can only help the bound."""
+        """Look for better incentive multipliers at the same prices, to lower the bound."""
         from mhsolve.methods.pricing import Pricer
 
         solution = replace(outcome.solution)
@@ -118,9 +129,9 @@ def _settled(outcome: Outcome) -> bool:
     return outcome.certificate.status in ("optimal", "infeasible")
 
 
-def _delivered_units(program: Program, last: Outcome | None) -> Units | None:
+def _delivered_units(program: Program, last: Outcome) -> Units | None:
     """The size of what the last contract delivers, if the program's units are far from it."""
-    if last is None or last.certificate.audit is None:
+    if last.certificate.audit is None:
         return None
     statements, solution = last.certificate.audit.statements, last.solution
     blocks = np.array([contract.block for contract in solution.contracts])

@@ -135,7 +135,7 @@ class FrontierTracer:
         return levels - (self.program.rhs[1] - self.program.target[1])
 
     def _master(self, columns: _Columns) -> tuple[_Columns, Ints, Floats, Floats, Floats]:
-        """The hull's columns, and for each level its two, their weights, its slope and its value."""
+        """The hull's columns, and for each level its two, their weights, slope and value."""
         family, q = self.family, self.family.p.shape[2]
         a, k = family.action[columns.block], family.setting[columns.block]
         totals = family.base[a, k]

@@ -58,9 +58,9 @@ class Clubs:
         if numbers > limits.TABLE_ENTRIES:
             raise refusal(
                 f"clubs.{kind.name}",
-                f"its {settings * problem.action.size:,} ways to fill the jobs and choose an action "
-                f"take {numbers:,} numbers, past the limit of {limits.TABLE_ENTRIES:,}. Use fewer "
-                "types, jobs or actions.",
+                f"its {settings * problem.action.size:,} ways to fill the jobs and choose an "
+                f"action take {numbers:,} numbers, past the limit of {limits.TABLE_ENTRIES:,}. Use "
+                "fewer types, jobs or actions.",
             )
         inputs, *members = self._unpack(kind, np.arange(settings))
         context = base.economy_context(problem)
@@ -137,7 +137,8 @@ class Clubs:
 
     def describe(self, solution: Solution, audit: Audit) -> dict[str, Any]:
         problem, program = self.problem, self.program
-        clubs, incentives, masses = [], [], dict.fromkeys((k.name for k in problem.clubs), 0.0)
+        clubs, incentives = list[base.Row](), []
+        masses = {kind.name: 0.0 for kind in problem.clubs}
         for contract, mass, own in zip(solution.contracts, solution.masses, audit.statements):
             block = program.block(contract.block)
             for row in base.binding_deviations(problem, program, solution, block, own):
@@ -212,10 +213,8 @@ class Clubs:
             name = members.get(job) if isinstance(members, Mapping) else None
             member = _index(name, [kind.name for kind in problem.types], "type", place)
             setting = setting * len(problem.types) + member
-        family, action = (
-            self.program.families[index],
-            base.locate(problem.action, club["at"], place),
-        )
+        family = self.program.families[index]
+        action = base.locate(problem.action, club["at"], place)
         found = np.flatnonzero((family.action == action) & (family.setting == setting))
         if not len(found):
             raise refusal(place, "the `only` of its kind rules out this action and input.")

@@ -101,10 +101,8 @@ class Repeated:
             chosen = dict(zip(self.space.names, contract.x[pay].T))
             if not last:
                 chosen[self.name] = contract.x[later, -1]
-            at, shares = (
-                recommended(self.problem, block),
-                contract.share[pay] * contract.share[later],
-            )
+            at = recommended(self.problem, block)
+            shares = contract.share[pay] * contract.share[later]
             rows += base.outcome_rows(self.problem, block, at, cell[pay], chosen, shares, mass)
         return rows
 
@@ -142,13 +140,12 @@ class Repeated:
     def _read(self, saved: Mapping[str, Any], program: Program, last: bool, place: str) -> Solution:
         """The contract of one saved state, as its lotteries over pay and over promises."""
         problem, later_space = self.problem, program.families[0].parts[1].space
-        grouped, atoms = defaultdict(list), defaultdict(list)
+        grouped = defaultdict(list)
+        atoms: dict[int, list[tuple[int, list[float], float]]] = defaultdict(list)
         for row in base.rows_of(saved):
             at, share = row.get("at"), base.saved_share(row, place)
-            block, q = (
-                saved_block(problem, program, at, place),
-                base.locate(problem.output, at, place),
-            )
+            block = saved_block(problem, program, at, place)
+            q = base.locate(problem.output, at, place)
             grouped[block.number].append((q, row))
             later = 0.0 if last else base.number(at, self.name, place)
             fixed = dict(zip(later_space.names, later_space.low.tolist()))

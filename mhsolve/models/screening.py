@@ -102,13 +102,14 @@ class Screening:
         multipliers: dict[str, Any] = {"resources": float(prices[1])}
         if self.for_principal:
             multipliers = {"participation": dict(zip(names, prices[1 : self.first_lie].tolist()))}
+        mass = dict(zip(names, self.mass.tolist()))
         utilities, payments = ([types[n][key] for n in names] for key in ("utility", "payment"))
         return {
             "contract": rows,
             "agent_utility": float(self.mass * self.weight @ utilities),
             "principal_utility": float(self.mass @ payments),
             "multipliers": multipliers | {"incentives": binding},
-            "expected": base.expectations(rows, [types[row["type"]]["mass"] for row in rows]),
+            "expected": base.expectations(rows, [mass[row["type"]] for row in rows]),
             "types": types,
         }
 

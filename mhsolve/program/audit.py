@@ -141,7 +141,8 @@ def audit(
         scales += abs(program.rhs)
     short = np.where(program.equal, abs(rows - program.rhs), program.rhs - rows)
     short[0] = 0 * rows[0]
-    found += [_violation(short[r], scales[r], "row", r) for r in np.flatnonzero(~(short <= 0))]
+    missed = np.flatnonzero(~(short <= 0)).tolist()
+    found += [_violation(short[r], scales[r], "row", r) for r in missed]
     return Audit(statements, rows, scales, sorted(found, reverse=True))
 
 

@@ -1,6 +1,6 @@
-"""The dual bound: for any multipliers of the right sign, no contract beats the Lagrangian's maximum.
+"""The dual bound: at any multipliers of the right sign, no contract beats the Lagrangian.
 
-    bound = Σ_pools capacity × max over its blocks of (the block's maximised Lagrangian) − prices · rhs
+    bound = Σ_pools capacity × (the greatest maximised Lagrangian of its blocks) − prices · rhs
 
 It uses nothing that a solver claims, so wrong multipliers can only make it loose.
 """

@@ -103,7 +103,7 @@ class Family:
 
     @cached_property
     def base(self) -> Floats:
-        """What each account earns above its level whatever is chosen: (actions, settings, accounts)."""
+        """Each account's sure earnings above its level: (actions, settings, accounts)."""
         base = self._shifts - self.level
         base[..., 0] = 1
         return base
@@ -136,7 +136,7 @@ class Family:
         return Hull([(part.frontiers[0], part.space) for part in self.parts], self.p.shape[2])
 
     def margin_units(self, unit: float, a: Any, k: Any, to: Any) -> Floats:
-        """The natural size of U_a − U_b for b in `to`: small between actions that are nearly alike."""
+        """The natural size of U_a − U_b for b in `to`: small where actions are nearly alike."""
         distance = abs(self.p[to, k] - self.p[a, k]) @ np.ones(self.p.shape[2])
         effort = self.base[..., self.motive]
         return abs(effort[a, k] - effort[to, k]) + unit * np.maximum(distance, 1e-3)

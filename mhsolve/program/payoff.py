@@ -75,7 +75,7 @@ class Payoff:
     def _is_finite(self) -> bool:
         """Whether the factors are. Where the formula itself is to blame, refuse it."""
         sound = np.isfinite(self.table)
-        spoilt = ~(np.isfinite(self.scale) & np.isfinite(self.shift) & sound.all(1)[self.row])
+        spoilt = ~(np.isfinite(self.scale) & np.isfinite(self.shift) & np.all(sound, 1)[self.row])
         if not spoilt.any():
             return True
         where = np.unravel_index(spoilt.argmax(), spoilt.shape)
@@ -109,13 +109,14 @@ class Payoff:
             return self.curve(values)
         shape = np.broadcast_shapes(rows.shape, (*x.shape[:-1], 1))
         result = np.zeros(shape + x.shape[-1:] * order)
-        for axes, expr in (self.slopes if order == 1 else self.bends).items():
-            result[..., *axes] = result[..., *axes[::-1]] = expr(values)
+        index: Any
+        for index, expr in (self.slopes if order == 1 else self.bends).items():
+            result[..., *index] = result[..., *index[::-1]] = expr(values)
         return result
 
     @cached_property
     def slopes(self) -> dict[tuple[int, ...], Expr]:
-        free = np.flatnonzero(self.space.free)
+        free = np.flatnonzero(self.space.free).tolist()
         return {(i,): derivative(self.curve, self.space.names[i]) for i in free}
 
     @cached_property

@@ -146,7 +146,7 @@ class Program:
 
     @cached_property
     def filled(self) -> bool:
-        """Whether the pools must be full. If not, a capacity is only a limit that the rows imply."""
+        """Whether the pools must be full. If not, a capacity is a limit that the rows imply."""
         return all(family.fixed_mass for family in self.families)
 
     @cached_property

@@ -35,7 +35,7 @@ class Space:
         return cls(tuple(names), tuple(filled), flags, axes)
 
     def gridded(self, most: int, refinements: int) -> Space:
-        """A grid for each range: the user's, thinned to `most` points, then halved so many times."""
+        """A grid for each range: the user's, thinned to `most` points, then halved repeatedly."""
         axes = []
         for axis, free in zip(self.given, self.continuous):
             if free:
