@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from mhsolve.solving import solve
     from mhsolve.spec.loader import load
     from mhsolve.spec.problem import Problem
+    from mhsolve.sweeping.running import sweep
 
 __all__ = [
     "Interrupted",
@@ -27,6 +28,7 @@ __all__ = [
     "__version__",
     "load",
     "solve",
+    "sweep",
 ]
 
 # Imported on first use, so that the command line can set up numpy's threads before numpy loads.
@@ -38,6 +40,7 @@ _HOMES = {
     "SolverError": "errors",
     "load": "spec.loader",
     "solve": "solving",
+    "sweep": "sweeping.running",
 }
 
 

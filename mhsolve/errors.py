@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 
@@ -43,6 +44,15 @@ class SolverError(RuntimeError):
 def refusal(place: str, message: str, excerpt: str = "") -> ProblemError:
     """A ProblemError with a single fault."""
     return ProblemError([Fault(place, message, excerpt)])
+
+
+@contextmanager
+def about(source: str) -> Iterator[None]:
+    """Name the file in any ProblemError that does not yet name one."""
+    try:
+        yield
+    except ProblemError as error:
+        raise type(error)(error.faults, error.source or source) from None
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mhsolve.errors import ProblemError, SolverError, refusal
+from mhsolve.errors import SolverError, about, refusal
 from mhsolve.methods.runner import Outcome, Runner
 from mhsolve.methods.watch import Watch
 from mhsolve.models import model_class
@@ -34,25 +34,19 @@ def solve(
     problem is a result with that status. Bad input raises ProblemError, and Ctrl-C raises
     Interrupted, which carries the best result so far.
     """
-    if not isinstance(problem, Problem):
-        raise TypeError("solve takes a Problem. Make one with mhsolve.load(path or dict).")
-    if time_limit is not None and not time_limit > 0:
-        raise refusal("time limit", f"{time_limit} is not positive. Give it in seconds.")
+    check_request(problem, time_limit)
     watch = Watch(time_limit or problem.solver.time_limit, progress)
     runner = Runner(problem.solver, watch)
-    try:
-        # Overflow and 0/0 are expected on the way. Whatever they spoil, the audit rejects.
-        with watch.catching_interrupt(), np.errstate(all="ignore"):
-            chosen = plan(problem, method)
-            space = choice_space(problem, chosen.choices)
-            if problem.model == "repeated":
-                from mhsolve.dynamic.answer import solve_repeated
+    # Overflow and 0/0 are expected on the way. Whatever they spoil, the audit rejects.
+    with about(problem.source), watch.catching_interrupt(), np.errstate(all="ignore"):
+        chosen = plan(problem, method)
+        space = choice_space(problem, chosen.choices)
+        if problem.model == "repeated":
+            from mhsolve.dynamic.answer import solve_repeated
 
-                fields, built = solve_repeated(problem, space, chosen, runner)
-            else:
-                fields, built = _solve_static(problem, space, chosen, runner)
-    except ProblemError as error:
-        raise type(error)(error.faults, problem.source) from None
+            fields, built = solve_repeated(problem, space, chosen, runner)
+        else:
+            fields, built = _solve_static(problem, space, chosen, runner)
 
     finished, audit = perf_counter(), runner.audit_seconds
     fields["notes"] = [*chosen.notes, *fields.get("notes", [])]
@@ -78,6 +72,13 @@ def solve(
     if watch.interrupted:
         raise Interrupted(result)
     return result
+
+
+def check_request(problem: Problem, time_limit: float | None) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError("expected a Problem. Make one with mhsolve.load(path or dict).")
+    if time_limit is not None and not time_limit > 0:
+        raise refusal("time limit", f"{time_limit} is not positive. Give it in seconds.")
 
 
 def _solve_static(

@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any
 
 from mhsolve.cli.streams import is_terminal, show
 from mhsolve.errors import did_you_mean, refusal
-from mhsolve.report.destination import check_writable, picture_format, write_text
+from mhsolve.report.destination import check_writable, implied_format, picture_format, write_text
 
 if TYPE_CHECKING:
     from mhsolve.report.document import Piece
 
 FORMATS = ("table", "json", "csv", "latex")
-_EXTENSIONS = {".tex": "latex", ".jsonl": "json", ".ndjson": "json"}
 
 
 class Delivery:
@@ -30,9 +29,7 @@ class Delivery:
         plot: str | None = None,
     ) -> None:
         self.path = None if path in ("-", "/dev/stdout") else path
-        extension = os.path.splitext(path or "")[1].lower()
-        implied = _EXTENSIONS.get(extension, extension[1:])
-        self.format = implied if implied in formats else formats[0]
+        self.format = implied_format(path, formats)
         if form is not None:
             self.format = form.strip().lower()
             if self.format not in formats:

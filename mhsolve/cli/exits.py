@@ -7,7 +7,13 @@ INFEASIBLE = 3
 STOPPED = 4
 INTERRUPTED = 130
 
-_OF_STATUS = {"optimal": DONE, "feasible": DONE, "infeasible": INFEASIBLE, "stopped": STOPPED}
+_OF_STATUS = {
+    "invalid": BAD_INPUT,
+    "optimal": DONE,
+    "feasible": DONE,
+    "infeasible": INFEASIBLE,
+    "stopped": STOPPED,
+}
 
 
 def of_status(status: str, raw: bool = False) -> int:

@@ -8,7 +8,7 @@ from mhsolve.cli import exits
 from mhsolve.cli.delivery import Delivery
 from mhsolve.cli.loading import load_problem
 from mhsolve.cli.streams import tell
-from mhsolve.errors import ProblemError
+from mhsolve.errors import about
 from mhsolve.report.tools import verification_document
 from mhsolve.tools import verification
 
@@ -20,10 +20,8 @@ def verify(
 ) -> int:
     delivery = Delivery(form, output, [file, result], ("table", "json"))
     problem = load_problem(file, settings)
-    try:
+    with about(result):
         audit = verification.verify(problem, verification.read_saved(result))
-    except ProblemError as error:
-        raise ProblemError(error.faults, error.source or result) from None
     delivery.report(lambda: audit, lambda: verification_document(audit))
     tell(*(f"{result}: {fault}" for fault in audit["faults"][:_MOST_FAULTS]))
     if (more := len(audit["faults"]) - _MOST_FAULTS) > 0:

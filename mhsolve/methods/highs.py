@@ -20,6 +20,7 @@ _SMALLEST = 1e-12  # HiGHS drops coefficients up to this
 _Status = _core.HighsModelStatus
 _OPTIONS = {
     "output_flag": False,
+    "threads": 1,
     "presolve": "off",  # it cannot be interrupted, and these programs give it nothing to remove
     "simplex_strategy": 0,  # primal after new columns, dual after new rows
     "simplex_scale_strategy": 0,  # the caller has scaled by what matters
@@ -111,6 +112,11 @@ class Highs:
         self._highs.setOptionValue("simplex_iteration_limit", 2000 + 20 * size)
         self._highs.setOptionValue("ipm_iteration_limit", 500)
         self._highs.run()
+        if self._highs.getModelStatus() == _Status.kNotset and self._options["threads"]:
+            # The user's own code has started HiGHS with more threads, and it allows only one count.
+            self._options["threads"] = 0
+            self._set({"threads": 0})
+            self._highs.run()
         status = self._highs.getModelStatus()
         if status == _Status.kInterrupt:
             raise Stopped

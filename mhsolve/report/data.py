@@ -42,5 +42,5 @@ def csv_line(values: Iterable[Any]) -> str:
 
 def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
     columns = list(dict.fromkeys(name for row in rows for name in row))
-    lines = [columns, *([row.get(name) for name in columns] for row in rows)]
+    lines: list[list[Any]] = [columns, *([row.get(name) for name in columns] for row in rows)]
     return "".join(map(csv_line, lines)) if rows else ""

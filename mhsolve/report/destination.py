@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
 from mhsolve.errors import refusal
+
+_EXTENSIONS = {".tex": "latex", ".jsonl": "json", ".ndjson": "json"}
 
 
 def is_stream(path: str) -> bool:
@@ -16,6 +18,13 @@ def is_stream(path: str) -> bool:
     if os.path.abspath(path).startswith(("/dev/std", "/dev/fd/", "/proc/self/fd/")):
         return True
     return os.path.exists(path) and not (os.path.isfile(path) or os.path.isdir(path))
+
+
+def implied_format(path: str | None, formats: Sequence[str]) -> str:
+    """The format that the path's ending names, and failing that the first."""
+    extension = os.path.splitext(path or "")[1].lower()
+    implied = _EXTENSIONS.get(extension, extension[1:])
+    return implied if implied in formats else formats[0]
 
 
 def picture_format(path: str) -> str:
@@ -33,13 +42,15 @@ def check_writable(path: str, inputs: Iterable[str] = ()) -> None:
         return
     if os.path.exists(path):
         if any(os.path.exists(other) and os.path.samefile(path, other) for other in inputs):
-            raise refusal(path, "this would overwrite a file that is being read. Choose another name.")
+            raise refusal(
+                path, "this would overwrite a file that is being read. Choose another name."
+            )
         if not os.access(path, os.W_OK):
             raise refusal(path, "this file is read-only. Choose another name.")
     target = os.path.realpath(path)
     if not os.path.isdir(os.path.dirname(target)):
         raise refusal(path, "its folder does not exist. Create it, or choose another path.")
-    with _explained(path):
+    with explained(path):
         with suppress(FileNotFoundError):
             os.stat(target)  # fails for a name that is too long, or a loop of links
         open(draft := _draft(target), "xb").close()
@@ -49,7 +60,7 @@ def check_writable(path: str, inputs: Iterable[str] = ()) -> None:
 @contextmanager
 def replacing(path: str) -> Iterator[BinaryIO]:
     """A file that takes the path's place only once it is complete. A link is written through."""
-    with _explained(path):
+    with explained(path):
         if is_stream(path):
             with suppress(BrokenPipeError), open(path, "ab") as file:
                 yield file
@@ -79,7 +90,7 @@ def _draft(target: str) -> str:
 
 
 @contextmanager
-def _explained(path: str) -> Iterator[None]:
+def explained(path: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:

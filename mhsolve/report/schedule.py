@@ -44,7 +44,7 @@ def total(rows: Iterable[Row]) -> float:
 
 def share(row: Row) -> float:
     """A row's chance within its own lottery."""
-    return row.get("conditional", row["probability"])
+    return row["conditional" if "conditional" in row else "probability"]
 
 
 class Lotteries:
@@ -97,7 +97,9 @@ class Lotteries:
         drawn = table([*header, *names, *extra, *["lottery"] * random], lines)
         pieces: list[Piece] = [drawn._replace(align=f"{drawn.align[:-1]}r")]
         if cut:
-            text = f"Showing a lottery's {_MOST_DRAWS} likeliest draws. --format csv gives them all."
+            text = (
+                f"Showing a lottery's {_MOST_DRAWS} likeliest draws. --format csv gives them all."
+            )
             pieces.append(Paragraph(text, aside=True))
         return pieces + omitted(len(shown), len(events), what, "csv")
 

@@ -43,7 +43,7 @@ def comparison_document(comparison: Data) -> list[Piece]:
         for row in compared_rows(comparison)
         if (said := _reason(row) + row["notes"])
     ]
-    notes = [Heading("Notes"), Facts(remarks)] if remarks else []
+    notes: list[Piece] = [Heading("Notes"), Facts(remarks)] if remarks else []
     return [Heading(comparison["title"] or "Comparison"), *body, *notes]
 
 
@@ -134,7 +134,10 @@ def inspection_document(found: Data) -> list[Piece]:
 def verification_document(audit: Data) -> list[Piece]:
     verdict = "valid: it meets every constraint. Whether it is optimal is not checked."
     lines = [
-        ("Contract", verdict if audit["valid"] else f"invalid: {counted(len(audit['faults']), 'fault')}"),
+        (
+            "Contract",
+            verdict if audit["valid"] else f"invalid: {counted(len(audit['faults']), 'fault')}",
+        ),
         ("Objective", number(audit["objective"], VALUE_DIGITS)),
         ("Audit", f"largest violation {number(audit['max_violation'], 2)}"),
     ]

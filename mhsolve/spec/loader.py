@@ -7,7 +7,7 @@ import time
 from collections.abc import Mapping
 from typing import Any
 
-from mhsolve.errors import ProblemError, refusal
+from mhsolve.errors import ProblemError, about, refusal
 from mhsolve.spec.assembly import assemble
 from mhsolve.spec.overrides import apply_overrides
 from mhsolve.spec.plain import plain
@@ -31,20 +31,16 @@ def load(
     if not isinstance(overrides, Mapping | None):
         raise refusal("overrides", 'expected a dict, such as {"c.points": 81}.')
     name = "" if isinstance(source, Mapping) else os.fsdecode(source)
-    try:
+    with about(name):
         tables, warnings = (source, []) if isinstance(source, Mapping) else _read_file(name)
         return assemble(apply_overrides(plain(tables), overrides or {}), name, started, warnings)
-    except ProblemError as error:
-        raise ProblemError(error.faults, name) from None
 
 
 def reload(problem: Problem, overrides: Mapping[str, Any]) -> Problem:
     """The problem with more overrides applied. Its file is not read again."""
     started = time.perf_counter()
-    try:
+    with about(problem.source):
         return assemble(apply_overrides(problem.document, overrides), problem.source, started)
-    except ProblemError as error:
-        raise ProblemError(error.faults, problem.source) from None
 
 
 def _read_file(name: str) -> tuple[dict[str, Any], list[str]]:

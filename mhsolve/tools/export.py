@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mhsolve.arrays import Floats
-from mhsolve.errors import ProblemError, refusal
+from mhsolve.errors import about, refusal
 from mhsolve.methods.lp import check_size
 from mhsolve.models import model_class
 from mhsolve.models.base import choice_space
@@ -31,12 +31,9 @@ _LEGEND = """\
 
 def mps_lines(problem: Problem) -> Iterator[str]:
     """The file, piece by piece. A problem that cannot be exported is refused before the first."""
-    try:
-        with np.errstate(all="ignore"):
-            program = _grid_program(problem)
+    with about(problem.source), np.errstate(all="ignore"):
+        program = _grid_program(problem)
         check_size(program, problem.solver)
-    except ProblemError as error:
-        raise type(error)(error.faults, problem.source) from None
     return _written(program)
 
 

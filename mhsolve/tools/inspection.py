@@ -1,4 +1,4 @@
-"""What was read, how large the program is, and which textbook conditions hold. Nothing is solved."""
+"""What was read, how large the program is, and which textbook conditions hold."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mhsolve.arrays import Floats
-from mhsolve.errors import NotApplicableError, ProblemError
+from mhsolve.errors import NotApplicableError, about
 from mhsolve.methods import METHODS
 from mhsolve.methods.lp import check_size
 from mhsolve.models import model_class
@@ -22,19 +22,16 @@ _ROUNDING = 1e-10
 
 def inspect(problem: Problem) -> dict[str, Any]:
     """A condition's `holds` is None where the question has no meaning for the problem."""
-    try:
-        with np.errstate(all="ignore"):
-            chosen = plan(problem, "auto")
-            space = choice_space(problem, chosen.choices)
-            if problem.model == "repeated":
-                from mhsolve.models.repeated import Repeated
+    with about(problem.source), np.errstate(all="ignore"):
+        chosen = plan(problem, "auto")
+        space = choice_space(problem, chosen.choices)
+        if problem.model == "repeated":
+            from mhsolve.models.repeated import Repeated
 
-                program = Repeated(problem, space).first_guess()
-            else:
-                program = model_class(problem.model)(problem, space).program
-            method, conditions = chosen.method_for(program), _conditions(problem, program)
-    except ProblemError as error:
-        raise type(error)(error.faults, problem.source) from None
+            program = Repeated(problem, space).first_guess()
+        else:
+            program = model_class(problem.model)(problem, space).program
+        method, conditions = chosen.method_for(program), _conditions(problem, program)
     choice = "allocation" if problem.model == "screening" else "compensation"
     roles = {choice: problem.choice, "output": problem.output, "action": problem.action}
     roles |= {"input": problem.input, "promise": problem.promise}
@@ -116,7 +113,7 @@ def _verdict(fails: np.ndarray, name: str, at: Floats, meaning: str) -> dict[str
 def _ratios_fall(p: Floats) -> np.ndarray:
     """For each action but the first, whether p(q | it) / p(q | the one before) ever falls in q."""
     odds = np.log(p[1:]) - np.log(p[:-1])  # NaN where neither action gives the output
-    return (odds < np.fmax.accumulate(odds, axis=2) - _ROUNDING).any((1, 2))
+    return np.any(odds < np.fmax.accumulate(odds, axis=2) - _ROUNDING, axis=(1, 2))
 
 
 def _distribution_bends(p: Floats, a: Floats) -> np.ndarray:

@@ -7,7 +7,16 @@ from typing import Any
 import numpy as np
 
 from mhsolve.arrays import Floats
-from mhsolve.report.document import Facts, Heading, Paragraph, Piece, number, omitted, table, thinned
+from mhsolve.report.document import (
+    Facts,
+    Heading,
+    Paragraph,
+    Piece,
+    number,
+    omitted,
+    table,
+    thinned,
+)
 from mhsolve.report.models import moral_hazard
 from mhsolve.result import Result
 from mhsolve.spec.problem import Problem

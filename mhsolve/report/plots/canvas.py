@@ -1,19 +1,21 @@
-"""The style that every figure shares, and its way to the disk. It needs no pyplot and no display."""
+"""The style that every figure shares, and its way to the disk. It needs no display."""
 
 from __future__ import annotations
 
 import textwrap
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import matplotlib.style
 from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from mhsolve.report.destination import picture_format, replacing
+
+Drawing = Callable[[Axes], None]
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Dashes do so in grey print.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
@@ -48,34 +50,22 @@ _STYLE: dict[str, Any] = {
 _UNDATED: dict[str, dict[str, None]] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 
-@contextmanager
-def canvas(path: str, title: str = "", rows: int = 1, columns: int = 1) -> Iterator[list[Axes]]:
-    """Panels to draw on, row by row. The figure replaces `path` when the block ends well.
-
-    Panels left empty are removed. Text is never read as mathematics, so a logarithmic axis needs
-    `plain_log` in place of matplotlib's own tick labels.
-    """
+def draw(path: str, title: str, drawings: Sequence[Drawing]) -> None:
+    """A panel for each drawing, two to a row or three in one. The figure replaces `path` whole."""
     form = picture_format(path)
+    columns = len(drawings) if len(drawings) <= 3 else 2
+    rows = -(-len(drawings) // columns)
     width, height = max(_PANEL_INCHES[0] * columns, 4.8), _PANEL_INCHES[1] * rows + 0.4
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         figure = Figure(figsize=(width, height), layout="constrained")
         if title:
             figure.suptitle(textwrap.fill(title, int(_LETTERS_PER_INCH * width), max_lines=2))
-        panels = list(figure.subplots(rows, columns, squeeze=False).flat)
-        yield panels
-        for panel in panels:
-            if not (panel.has_data() or panel.texts):
-                panel.remove()
+        for i, drawing in enumerate(drawings, 1):
+            drawing(figure.add_subplot(rows, columns, i))
         with replacing(path) as file:
             figure.savefig(file, format=form, metadata=_UNDATED.get(form))
 
 
-def plain_log(panel: Axes, axis: str) -> None:
-    """Make the "x" or "y" axis logarithmic, with ticks written as plain numbers."""
-    from matplotlib.ticker import LogFormatter
-
-    panel.set(**{f"{axis}scale": "log"})
-    ticks = getattr(panel, f"{axis}axis")
-    ticks.set_major_formatter("{x:g}")
-    ticks.set_minor_formatter(LogFormatter())
+def whole_ticks(panel: Axes) -> None:
+    panel.xaxis.set_major_locator(MaxNLocator(6, integer=True))

@@ -1,0 +1,108 @@
+"""The axes of a sweep, and their product, whose last axis changes fastest."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mhsolve import limits
+from mhsolve.errors import ProblemError, refusal
+from mhsolve.formula.parser import parse
+from mhsolve.spec.overrides import parse_setting
+from mhsolve.spec.plain import plain
+from mhsolve.spec.spacing import by_count
+
+_FORMS = "NAME=V1,V2,... or NAME=MIN:MAX:POINTS, such as gamma=0.1:0.9:9"
+
+
+@dataclass(frozen=True)
+class Axes:
+    values: dict[str, list[Any]]
+
+    @classmethod
+    def of(cls, vary: Mapping[str, Iterable[Any]]) -> Axes:
+        if not isinstance(vary, Mapping) or not vary:
+            raise refusal("vary", 'expected a dict of axes, such as {"gamma": [0.3, 0.5]}.')
+        axes = cls({name: plain(values, f"vary {name}") for name, values in vary.items()})
+        for name, values in axes.values.items():
+            if not isinstance(values, list) or not values:
+                raise refusal(f"vary {name}", "expected a list of values, such as [0.3, 0.5].")
+        _check_size(axes.size, "vary")
+        return axes
+
+    @property
+    def size(self) -> int:
+        return math.prod(map(len, self.values.values()))
+
+    def settings(self, index: int) -> dict[str, Any]:
+        where = np.unravel_index(index, [len(values) for values in self.values.values()])
+        return {name: values[i] for (name, values), i in zip(self.values.items(), where)}
+
+
+def parse_axes(texts: Iterable[str]) -> dict[str, list[Any]]:
+    """The values of each `--vary`."""
+    axes: dict[str, list[Any]] = {}
+    for text in texts:
+        place = f"--vary {text}"
+        name, _, values = (part.strip() for part in text.partition("="))
+        is_range = re.fullmatch(r"[^\"'\[{]*:.*", values) is not None
+        parts = [part.strip() for part in (values.split(":") if is_range else _listed(values))]
+        if not name or not all(parts) or (is_range and len(parts) != 3):
+            raise refusal(place, f"expected {_FORMS}.")
+        if name in axes:
+            raise refusal(place, f"{name} is varied twice. Give all its values in one --vary.")
+        read = [_value(part) for part in parts]
+        axes[name] = _spaced(place, *read) if is_range else read
+    return axes
+
+
+def _listed(text: str) -> Iterator[str]:
+    """Split at the commas that are outside brackets and quotes."""
+    depth = start = 0
+    for token in re.finditer(r"\"[^\"]*\"|'[^']*'|[\[\](){},]", text):
+        depth += (token[0] in "[({") - (token[0] in "])}")
+        if token[0] == "," and not depth:
+            yield text[start : token.start()]
+            start = token.end()
+    yield text[start:]
+
+
+def _value(text: str) -> Any:
+    """As for `--set`, except that 1/3 becomes a number: a spreadsheet would take it for a date."""
+    value = parse_setting(f"value={text}")[1]
+    if value == text and not re.search(r"[^\W\deE]", text):
+        try:
+            with np.errstate(all="ignore"):
+                return float(parse(text, "", ())({}))
+        except ProblemError:
+            return text
+    return value
+
+
+def _spaced(place: str, low: Any, high: Any, count: Any) -> list[Any]:
+    if not all(type(x) in (int, float) and abs(x) < 1e308 for x in (low, high, count)):
+        raise refusal(place, "MIN, MAX and POINTS must be numbers, as in gamma=0.1:0.9:9.")
+    if count != int(count) or count < 1 or (count == 1) != (low == high):
+        raise refusal(
+            place,
+            "a range is MIN:MAX:POINTS, with no step. POINTS is a whole number: 2 or more, or 1 "
+            "where MIN equals MAX.",
+        )
+    _check_size(int(count), place)
+    if low == high:
+        return [low]
+    values = by_count(float(min(low, high)), float(max(low, high)), int(count)).tolist()
+    if isinstance(low, int) and isinstance(high, int) and all(x.is_integer() for x in values):
+        values = [int(x) for x in values]
+    return values if low < high else values[::-1]
+
+
+def _check_size(size: int, place: str) -> None:
+    if size > limits.SWEEP_POINTS:
+        message = f"{size:,} points are past the limit of {limits.SWEEP_POINTS:,}. Use fewer."
+        raise refusal(place, message)

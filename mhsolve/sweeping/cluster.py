@@ -1,0 +1,91 @@
+"""Workers of a dask.distributed cluster. The job travels to them, so they need no shared disk."""
+
+from __future__ import annotations
+
+import os
+import pickle
+from collections.abc import Generator, Sequence
+from concurrent.futures import CancelledError
+from functools import cache, lru_cache
+from itertools import islice
+
+from mhsolve.errors import refusal
+from mhsolve.sweeping import THREAD_VARIABLES
+from mhsolve.sweeping.job import Job, Row
+from mhsolve.version import __version__
+
+_IN_FLIGHT = 2_000  # enough to keep a large cluster busy, without flooding its scheduler
+_unpacked = lru_cache(maxsize=1)(pickle.loads)
+
+
+class Cluster:
+    def __init__(self, address: str) -> None:
+        self._place = place = f"--scheduler {address}"
+        try:
+            from distributed import Client
+        except ImportError:
+            raise refusal(place, "this needs dask. Install mhsolve's `cluster` extra.") from None
+        if not isinstance(address, str) or not address.strip():  # dask would start its own
+            raise refusal(place, "expected the scheduler's address, as tcp://HOST:PORT.")
+        try:
+            self._client = Client(address, set_as_default=False)
+        except (OSError, ValueError) as error:
+            message = f"no scheduler answers there ({error}). Check the address: tcp://HOST:PORT."
+            raise refusal(place, message) from None
+
+    def close(self) -> None:
+        """Leave the cluster running. It drops the points that are still waiting."""
+        self._client.close()
+
+    def solve(self, job: Job, points: Sequence[int]) -> Generator[Row]:
+        """Rows in the order that they finish. The scheduler reassigns a dead worker's points."""
+        try:
+            yield from self._rows(job, points)
+        except ImportError as error:
+            message = f"{error}. Install the same mhsolve on every machine."
+            raise refusal(self._place, message) from None
+        except Exception as error:
+            if self._client.status == "running" and not isinstance(error, CancelledError | OSError):
+                raise
+            message = "the scheduler was lost. Start it again, and go on with --resume."
+            raise refusal(self._place, message) from None
+
+    def _rows(self, job: Job, points: Sequence[int]) -> Generator[Row]:
+        from distributed import KilledWorker, as_completed
+
+        # Scattered data would be lost with the worker that held it. A task is run again.
+        client = self._client
+        packed = client.submit(bytes, pickle.dumps(job), pure=False)
+        waiting, indices, running = iter(points), {}, as_completed(loop=client.loop)
+
+        def submit(count: int) -> None:
+            for index in islice(waiting, count):
+                future = client.submit(_solve, packed, index, __version__, pure=False)
+                indices[future.key] = index
+                running.add(future)
+
+        submit(_IN_FLIGHT)
+        for future in running:
+            index = indices.pop(future.key)
+            try:
+                row = future.result()
+            except KilledWorker:
+                row = job.lost(index)
+            yield row
+            submit(1)
+
+
+def _solve(packed: bytes, index: int, version: str) -> Row:
+    if version != __version__:
+        raise ImportError(f"a worker has mhsolve {__version__}, and this machine {version}")
+    _keep_to_one_thread()
+    return _unpacked(packed).solve(index)
+
+
+@cache
+def _keep_to_one_thread() -> None:
+    """Limit the libraries that are loaded, and through the environment those that will be."""
+    from threadpoolctl import threadpool_limits
+
+    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+    threadpool_limits(1)
