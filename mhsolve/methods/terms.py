@@ -24,6 +24,7 @@ from mhsolve.program.program import Program, Solution
 from mhsolve.program.term_boxes import terms_are_infeasible
 
 _SAMPLES = 256
+_ON_BOUND = 1e-12  # of a term's range: SQP leaves a term this far off a bound that it has reached
 _HOP = sqp.ROUGH._replace(steps=15)
 
 Point = tuple[float, Floats]  # a merit, and terms in the unit cube
@@ -100,6 +101,7 @@ class _Search:
         for moving in (True, ~self.schedule.kinked):
             for _ in range(8):
                 z, _nu = sqp.maximise(action.smooth(start, moving), start, self.watch)
+                z = np.where(abs(z - z.round()) < _ON_BOUND, z.round(), z)
                 if (contract := action.contract(z)) is None:
                     break
                 report = audit(self.program, [contract], np.ones(1))

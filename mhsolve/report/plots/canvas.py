@@ -24,7 +24,7 @@ MARKERS = ("o", "s", "^", "D", "v", "P")
 GREY = "#666666"
 
 _PANEL_INCHES = (3.4, 2.7)  # two panels fill the width of a page
-_LETTERS_PER_INCH = 12
+_LETTERS_PER_INCH = 14
 _STYLE: dict[str, Any] = {
     "text.parse_math": False,  # a title with two dollar signs is about money
     "font.family": ["STIXGeneral", "DejaVu Serif", "DejaVu Sans"],
@@ -65,6 +65,12 @@ def draw(path: str, title: str, drawings: Sequence[Drawing]) -> None:
             drawing(figure.add_subplot(rows, columns, i))
         with replacing(path) as file:
             figure.savefig(file, format=form, metadata=_UNDATED.get(form))
+
+
+def key_below(panel: Axes, handles: Sequence[Any] | None = None) -> None:
+    """A legend under the whole figure, for a panel that has no room for one."""
+    handles = handles or panel.get_legend_handles_labels()[0]
+    panel.figure.legend(handles=handles, loc="outside lower right", ncols=min(len(handles), 3))
 
 
 def whole_ticks(panel: Axes) -> None:

@@ -11,7 +11,15 @@ from matplotlib.axes import Axes
 
 from mhsolve.report.document import number, point
 from mhsolve.report.models.repeated import first_states, moments
-from mhsolve.report.plots.canvas import COLOURS, GREY, MARKERS, Drawing, draw, whole_ticks
+from mhsolve.report.plots.canvas import (
+    COLOURS,
+    GREY,
+    MARKERS,
+    Drawing,
+    draw,
+    key_below,
+    whole_ticks,
+)
 from mhsolve.report.schedule import Row, by_variables, grouped, share, total
 from mhsolve.result import Result
 from mhsolve.spec.loader import load
@@ -64,7 +72,10 @@ def _schedules(panel: Axes, series: dict[str, list[Row]], outputs: Sequence[str]
             random |= len(draws) > 1
     title = "Expected pay" + "; rings mark a lottery" * bool(panel.collections) if random else "Pay"
     panel.set(title=title, xlabel=f"output {', '.join(outputs)}", ylabel=pay)
-    panel.legend()
+    if len(series) > 3:
+        key_below(panel)
+    else:
+        panel.legend()
 
 
 def _moral_hazard(result: Result) -> list[Drawing]:
@@ -106,7 +117,7 @@ def _screening(result: Result) -> list[Drawing]:
             panel.plot(x, y, ":", color=style["color"], linewidth=0.7)
             panel.plot([], [], linestyle="none", label=name, **style)
         random = len(result.contract) > len(lotteries)
-        title = "Bundles" + "; dots join a lottery" * random
+        title = "Bundles" + "; dotted lines join a lottery" * random
         panel.set(title=title, xlabel=names[0], ylabel=names[1])
         panel.margins(0.08)
         if few:
@@ -128,7 +139,7 @@ def _screening(result: Result) -> list[Drawing]:
 def _clubs(result: Result) -> list[Drawing]:
     largest = sorted(enumerate(result.clubs, 1), key=lambda pair: -pair[1]["mass"])[:_MOST_SERIES]
     series = {
-        f"club {i}, {job} ({club['members'][job]})": rows
+        f"club {i}, {job} ({club['members'][job]})": [row for row in rows if row["probability"]]
         for i, club in largest
         for job, rows in grouped(club["contract"], lambda row: row["job"]).items()
     }

@@ -14,7 +14,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from mhsolve.arrays import Floats
-from mhsolve.report.plots.canvas import COLOURS, Drawing, draw
+from mhsolve.report.plots.canvas import COLOURS, Drawing, draw, key_below
 from mhsolve.report.schedule import Row
 from mhsolve.spec.problem import Problem
 
@@ -71,7 +71,7 @@ def _masses(panel: Axes, axes: dict[str, list[Any]], rows: list[Row], kinds: lis
     for kind in kinds:
         _line(panel, axes, _numbers(rows, f"masses.{kind}"), kind)
     panel.set_ylabel("mass of clubs")
-    panel.legend()
+    key_below(panel)
 
 
 def _mesh(panel: Axes, axes: dict[str, list[Any]], values: Floats, **style: Any) -> Any:
@@ -97,5 +97,6 @@ def _formed(panel: Axes, axes: dict[str, list[Any]], rows: list[Row]) -> None:
         palette = ListedColormap(COLOURS[:count])
     _mesh(panel, axes, codes, cmap=palette, vmin=-0.5, vmax=count - 0.5)
     keys = [Patch(color=palette(i), label=mix) for i, mix in enumerate(mixes)]
-    panel.legend(handles=keys, loc="upper left", bbox_to_anchor=(0, -0.25), borderaxespad=0)
+    if keys:
+        key_below(panel, keys)
     panel.set_title("Clubs that form")
