@@ -31,7 +31,7 @@ def verified(tmp_path, name, saved, *settings):
         ("monopoly", []),
         ("clubs", []),
         ("repeated", ["--set", "w.points=12"]),
-        ("repeated", ["--set", "w.points=12", "--set", "formulation.periods=8"]),
+        ("repeated", ["--set", "w={min=0,max=22,points=12}", "--set", "formulation.periods=6"]),
         ("executive", ["--set", "a.points=6", "--set", "q.points=9"]),
     ],
 )
@@ -48,7 +48,7 @@ def set_pay(row, pay):
 
 
 DAMAGES = {
-    "by deviating to e = 2": lambda rows: (set_pay(rows[0], 1.0001), set_pay(rows[1], 4)),
+    "by deviating to e = 3": lambda rows: (set_pay(rows[0], 1.0001), set_pay(rows[1], 4)),
     "participation constraint is missed": lambda rows: set_pay(rows[0], 0.999),
     "outside its range": lambda rows: set_pay(rows[1], 11),
     "do not sum to 1": lambda rows: rows.pop(0),

@@ -49,8 +49,8 @@ def test_the_lagrangians_memory_does_not_grow_with_its_iterations():
 
 
 def test_a_lagrangian_that_hands_over_says_so():
-    result = solved("prescott", {"solver.lagrangian.iterations": 2}, "lagrangian")
-    assert result.objective == approx(1.8949683007) and "over to dw" in result.notes[0]
+    result = solved("heavy-tails", {"solver.lagrangian.iterations": 2}, "lagrangian")
+    assert result.objective == approx(48.8354347) and "over to dw" in result.notes[0]
     assert result.stages[-1]["stage"] == "dw"
 
 
@@ -95,7 +95,7 @@ def test_ctrl_c_returns_the_best_so_far(method):
 
 
 def test_a_stopped_run_reports_a_contract_and_a_bound():
-    result = solved("prescott", {"solver.dw.max_rounds": 4}, "dw")
+    result = solved("prescott", {"solver.dw.max_rounds": 1}, "dw")
     assert result.status == "stopped" and result.max_violation < 1e-9
     assert result.objective < 1.8949683007 < result.bound
 

@@ -74,7 +74,7 @@ def test_two_terms_match_exhaustive_search():
     utility, profit = np.sqrt(pay) @ p.T - 0.5 * a**2, (q - pay) @ p.T
     best = profit[(utility == utility.max(1, keepdims=True)) & (utility >= 1.2)].max()
     result = solved(LINEAR)
-    assert best - 1e-9 <= result.objective <= best + 2e-3
+    assert best - 1e-9 <= result.objective <= best + 5e-3  # a step in salary
     assert result.bound == approx(optimum(LINEAR, {"contract": None}))
     assert result.loss == approx(result.bound - result.objective)
 
@@ -113,8 +113,8 @@ def test_a_fruitless_search_does_not_claim_infeasibility(monkeypatch):
 
 
 def test_a_term_on_its_upper_bound_gets_a_warning():
-    result = solved(LINEAR, {"contract.terms.share.max": 0.01})
-    assert result.terms["share"] == 0.01 and "share ends on its upper bound" in result.warnings[0]
+    result = solved(LINEAR, {"contract.terms.share.max": 0.1})
+    assert result.terms["share"] == 0.1 and "share ends on its upper bound" in result.warnings[0]
 
 
 @pytest.mark.parametrize("method", ["lp", "dw", "lagrangian"])

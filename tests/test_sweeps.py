@@ -1,0 +1,289 @@
+"""Sweeps give the same rows however they are run, and lose none however they are stopped."""
+
+import contextlib
+import csv
+import json
+import os
+import re
+import signal
+import subprocess
+import sys
+
+import psutil
+import pytest
+from pytest import approx
+
+import mhsolve
+from mhsolve.sweeping.axes import parse_axes
+from mhsolve.sweeping.job import Job
+from tests.support import ROOT, cli, example, optimum, started, wait_for
+
+KARAIVANOV = example("karaivanov")
+SHORT = ["sweep", KARAIVANOV, "--vary", "gamma=0.3,0.5", "--vary", "alpha=0.5:0.7:3"]
+LONG = ["sweep", KARAIVANOV, "--vary", "gamma=0.1:0.9:300"]
+IMPATIENT = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "3s"}
+
+
+def read(path):
+    with open(path, newline="") as file:
+        return list(map(json.loads, file) if path.suffix == ".jsonl" else csv.DictReader(file))
+
+
+def untimed(rows):
+    return [row | {"seconds": None} for row in rows]
+
+
+def lines_in(path):
+    return path.read_bytes().count(b"\n") if path.exists() else 0
+
+
+@pytest.fixture(scope="module")
+def long_rows():
+    return untimed(cli(*LONG, "--jobs", 1).rows())
+
+
+@pytest.fixture
+def solves(monkeypatch):
+    """The indices of the points that this process solves."""
+    indices, solve = [], Job.solve
+    monkeypatch.setattr(Job, "solve", lambda job, index: indices.append(index) or solve(job, index))
+    return indices
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        ("x=0.1:0.4:4", [0.1, 0.2, 0.3, 0.4]),
+        ("x=81:21:4", [81, 61, 41, 21]),
+        ("x=-1/2, 1e-3, 2^3", [-0.5, 0.001, 8.0]),
+        ("x=full,hidden", ["full", "hidden"]),
+        ("x=[1,3],[1,4]", [[1, 3], [1, 4]]),
+        ("x=max(a, b),'c, d',true", ["max(a, b)", "c, d", True]),
+    ],
+)
+def test_axes(text, values):
+    assert repr(parse_axes([text])) == repr({"x": values})
+
+
+@pytest.mark.parametrize(
+    ("more", "said"),
+    [
+        (["--vary", "gama=1,2"], "Did you mean 'gamma'?"),
+        (["--vary", "formulation.welth=1,2"], "Did you mean 'wealth'?"),
+        (["--vary", "kappa=0:0.1:1"], "MIN:MAX:POINTS, with no step"),
+        (["--vary", "kappa=0:1"], "NAME=MIN:MAX:POINTS"),
+        (["--vary", "kappa=a:b:3"], "must be numbers"),
+        (["--vary", "kappa=1,,2"], "NAME=V1,V2"),
+        (["--vary", "kappa=1,nan"], "finite"),
+        (["--vary", "gamma=1"], "varied twice"),
+        (["--vary", "kappa=0:1:1e12"], "past the limit"),
+        (["--vary", "kappa=0:1:200000"], "past the limit"),
+        (["--vary", "kappa=1,2", "--plot", "three.png"], "one axis or two"),
+        (["--jobs", "0"], "1 or more"),
+        (["--resume", "--overwrite"], "Choose one"),
+        (["--scheduler", " "], "address"),
+    ],
+)
+def test_a_mistake_is_refused_before_any_file_is_made(more, said, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    run = cli(*SHORT, *more, "--output", "rows.csv")
+    assert (run.code, os.listdir()) == (2, []) and said in run.err
+
+
+def test_rows_are_in_grid_order_and_match_single_runs():
+    run = cli(*SHORT, "--jobs", 2)
+    points = [(gamma, alpha) for gamma in (0.3, 0.5) for alpha in (0.5, 0.6, 0.7)]
+    assert (run.code, run.err) == (0, "")
+    assert [(float(row["gamma"]), float(row["alpha"])) for row in run.rows()] == points
+    assert [float(row["objective"]) for row in run.rows()] == [
+        optimum("karaivanov", {"gamma": gamma, "alpha": alpha}) for gamma, alpha in points
+    ]
+
+
+@pytest.mark.parametrize(
+    ("name", "vary", "column", "value"),
+    [
+        ("textbook", {"formulation.reservation_utility": [0]}, "expected.w", 3),
+        ("clubs", {"capital": [0.6]}, "formed", "idle + self_employed + supervised"),
+        ("monopoly", {"types.low.mass": [0.5]}, "types.high.expected.quality", 3),
+        ("repeated", {"w.points": [12]}, "value_error", 0),
+        ("executive", {"a.points": [5], "q.points": [9]}, "terms.salary", 0),
+    ],
+)
+def test_each_model_has_its_own_figures(name, vary, column, value):
+    (row,) = mhsolve.sweep(mhsolve.load(example(name)), vary, jobs=1)
+    assert row[column] == approx(value, abs=1e-7)
+
+
+def test_a_parameter_named_like_a_column_keeps_its_own():
+    problem = mhsolve.load(KARAIVANOV, {"parameters.gap": 1, "kappa": "gap"})
+    (row,) = mhsolve.sweep(problem, {"gap": [2]}, jobs=1)
+    assert row["at.gap"] == 2 and row["gap"] < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("more", "statuses", "code"),
+    [
+        (["--vary", "formulation.reservation_utility=9,1"], ["infeasible", "optimal"], 0),
+        (["--vary", "alpha=-1,0.7"], ["invalid", "optimal"], 2),
+        (["--vary", "solver.time_limit=1e-9,100"], ["stopped", "optimal"], 4),
+    ],
+)
+def test_a_bad_point_is_a_row_with_its_reason(more, statuses, code):
+    run = cli("sweep", KARAIVANOV, *more, "--jobs", 1)
+    assert (run.code, [row["status"] for row in run.rows()]) == (code, statuses)
+    assert run.rows()[0]["message"]
+
+
+def test_failed_points_are_rows_and_are_tried_again(tmp_path, monkeypatch):
+    arguments = [*SHORT, "--jobs", 1, "--output", tmp_path / "rows.csv"]
+    with monkeypatch.context() as patch:
+        patch.setattr("mhsolve.sweeping.job.solve", lambda *_, **__: 1 / 0)
+        assert cli(*arguments).code == 1
+    assert {row["status"] for row in read(tmp_path / "rows.csv")} == {"failed"}
+    assert cli(*arguments, "--resume").code == 0
+    assert [row["status"] for row in read(tmp_path / "rows.csv")] == ["optimal"] * 6
+
+
+@pytest.mark.parametrize("name", ["rows.csv", "rows.jsonl"])
+def test_resuming_from_any_cut_solves_only_what_is_missing(name, tmp_path, solves):
+    arguments = [*SHORT, "--jobs", 1, "--output", path := tmp_path / name]
+    cli(*arguments)
+    whole, rows = path.read_bytes(), read(path)
+    ends = [match.start() for match in re.finditer(b"\n", whole)]
+    for cut in [0, 3, *(end + by for end in ends[:3] + ends[-1:] for by in (-60, -1, 0, 1))]:
+        path.write_bytes(whole[:cut])
+        solves.clear()
+        assert cli(*arguments, "--resume").code == 0
+        assert solves == [index for index, end in enumerate(ends[-6:]) if end > cut]
+        assert untimed(read(path)) == untimed(rows)
+
+
+@pytest.mark.parametrize("name", ["sweep-1.csv", "sweep-1.jsonl"])
+def test_files_of_the_first_format_still_resume(name, tmp_path, solves):
+    saved = ROOT / "tests" / "released"
+    (tmp_path / name).write_bytes((saved / name).read_bytes())
+    problem = mhsolve.load(saved / "problem-1.toml")
+    rows = mhsolve.sweep(
+        problem, {"gamma": [0.3, 0.5, 0.7]}, jobs=1, output=tmp_path / name, resume=True
+    )
+    assert solves == [1] and [row["status"] for row in rows] == ["optimal"] * 3
+
+
+def test_a_file_resaved_on_windows_resumes(tmp_path, solves):
+    arguments = [*SHORT, "--jobs", 1, "--output", path := tmp_path / "rows.csv"]
+    cli(*arguments)
+    whole = path.read_bytes()
+    path.write_bytes(b"\xef\xbb\xbf" + whole.replace(b"\n", b"\r\n") + b"\r\n")
+    assert cli(*arguments, "--resume").code == 0
+    assert len(solves) == 6 and path.read_bytes() == whole
+
+
+@pytest.mark.parametrize(
+    ("more", "change", "said"),
+    [
+        ([], str, "--resume"),
+        (["--resume", "--set", "kappa=2"], str, "another problem"),
+        (["--resume", "--vary", "kappa=1"], str, "another problem"),
+        (["--resume", "--format", "json"], str, "not a sweep file"),
+        (["--resume"], lambda _: "my notes", "not a sweep file"),
+        (["--resume"], lambda text: text.replace("optimal,", "", 1), "line 2 is damaged"),
+        (["--resume"], lambda text: text.replace(",v1-", ",v2-"), "Upgrade"),
+    ],
+)
+def test_a_file_that_is_not_this_sweeps_is_left_alone(more, change, said, tmp_path):
+    arguments = [*SHORT, "--jobs", 1, "--output", path := tmp_path / "rows.csv"]
+    cli(*arguments)
+    path.write_text(before := change(path.read_text()))
+    run = cli(*arguments, *more)
+    assert (run.code, path.read_text()) == (2, before) and said in run.err
+    assert cli(*arguments, "--overwrite").code == 0 and len(read(path)) == 6
+
+
+@pytest.mark.parametrize(("sent", "code"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
+def test_nothing_is_lost_when_the_sweep_is_stopped(sent, code, tmp_path, long_rows, solves):
+    arguments = [*LONG, "--output", path := tmp_path / "rows.csv"]
+    with started(*arguments, "--jobs", 2) as process:
+        wait_for(lambda: lines_in(path) > 10)
+        workers = psutil.Process(process.pid).children()
+        process.send_signal(sent)
+        assert "Traceback" not in process.communicate()[1]  # which waits for the workers too
+    assert (process.returncode, len(workers)) == (code, 2)
+    saved = lines_in(path) - 1
+    assert cli(*arguments, "--jobs", 1, "--resume").code == 0
+    assert len(solves) == 300 - saved and untimed(read(path)) == long_rows
+
+
+def test_a_dead_worker_is_replaced(tmp_path, long_rows):
+    with started(*LONG, "--jobs", 2, "--output", path := tmp_path / "rows.csv") as process:
+        wait_for(lambda: lines_in(path) > 10)
+        psutil.Process(process.pid).children()[0].kill()
+        assert process.wait() == 0
+    assert untimed(read(path)) == long_rows
+
+
+def test_a_point_that_kills_every_worker_is_a_failed_row(tmp_path, monkeypatch):
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os\nfrom mhsolve.sweeping.job import Job\nsolve = Job.solve\n"
+        "Job.solve = lambda job, index: os._exit(1) if index == 2 else solve(job, index)\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    run = cli(*SHORT, "--jobs", 2)
+    assert run.code == 1 and "died" in run.err
+    assert [row["status"] == "failed" for row in run.rows()] == [i == 2 for i in range(6)]
+
+
+def test_two_sweeps_cannot_share_a_file(tmp_path):
+    arguments = ["sweep", KARAIVANOV, "--vary", "gamma=0.1:0.9:99999", "--jobs", 1]
+    with started(*arguments, "--output", path := tmp_path / "rows.csv"):
+        wait_for(lambda: lines_in(path) > 1)
+        assert "another sweep" in cli(*arguments, "--output", path, "--overwrite").err
+
+
+def test_a_script_needs_no_main_guard(tmp_path):
+    (tmp_path / "study.py").write_text(
+        f"import mhsolve, numpy\nproblem = mhsolve.load({KARAIVANOV!r})\n"
+        "print(len(mhsolve.sweep(problem, {'gamma': numpy.linspace(0.2, 0.8, 4)}, jobs=2)))"
+    )
+    assert subprocess.check_output([sys.executable, tmp_path / "study.py"], text=True) == "4\n"
+
+
+@contextlib.contextmanager
+def cluster(folder, count):
+    """A scheduler and workers on loopback, each a process of its own, in an empty folder."""
+    folder.mkdir()
+    quiet = {"cwd": folder, "stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+
+    def start(kind, *more):
+        command = [sys.executable, "-m", f"distributed.cli.dask_{kind}"]
+        return stack.enter_context(started(*local, *more, command=command, **quiet))
+
+    with contextlib.ExitStack() as stack:
+        file = folder / "scheduler.json"
+        scheduler = start("scheduler", "--port", 0, "--scheduler-file", file)
+        wait_for(lambda: file.exists() and file.read_text().endswith("}"))
+        address = json.loads(file.read_text())["address"]
+        workers = [start("worker", address, "--nthreads", 1, "--no-nanny") for _ in range(count)]
+        yield address, scheduler, workers
+
+
+def test_a_cluster_gives_the_same_rows_though_a_worker_dies(tmp_path, long_rows):
+    path = tmp_path / "rows.csv"
+    with cluster(tmp_path / "elsewhere", 2) as (address, scheduler, workers):
+        with started(*LONG, "--scheduler", address, "--output", path) as process:
+            wait_for(lambda: lines_in(path) > 30)
+            workers[0].kill()
+            assert process.wait() == 0
+        assert untimed(read(path)) == long_rows
+
+        path.unlink()
+        with started(
+            *LONG, "--scheduler", address, "--output", path, env=os.environ | IMPATIENT
+        ) as process:
+            wait_for(lambda: lines_in(path) > 10)
+            scheduler.kill()
+            said = process.communicate()[1]
+        assert process.returncode == 2 and "--resume" in said and "Traceback" not in said
+    assert cli(*LONG, "--output", path, "--resume").code == 0
+    assert untimed(read(path)) == long_rows
