@@ -113,8 +113,8 @@ def test_a_fruitless_search_does_not_claim_infeasibility(monkeypatch):
 
 
 def test_a_term_on_its_upper_bound_gets_a_warning():
-    result = solved(LINEAR, {"contract.terms.share.max": 0.1})
-    assert result.terms["share"] == 0.1 and "share ends on its upper bound" in result.warnings[0]
+    result = solved(LINEAR, {"contract.terms.salary.max": 0.5})
+    assert result.terms["salary"] == 0.5 and "salary ends on its upper bound" in result.warnings[0]
 
 
 @pytest.mark.parametrize("method", ["lp", "dw", "lagrangian"])

@@ -19,6 +19,7 @@ _BUFFER = 200  # visits to a block that wait before they are merged
 _STRIDES = np.array([sign * 3**power for power in range(7) for sign in (-1, 1)])
 _CONTENDERS = 12
 _MOST_ROUNDS = 60
+_MOST_NONZEROS = 80_000  # past this the LP is no longer small, and dw finishes far sooner
 
 
 class Visits:
@@ -80,6 +81,8 @@ def best_among(program: Program, average: Solution, tolerance: float, watch: Wat
         held.offer_around(held.cell[first], held.x[first], _STRIDES)
 
     for _ in range(_MOST_ROUNDS):
+        if lp.lp.highs.nonzeros > _MOST_NONZEROS:
+            return Solution.empty()
         lp.lp.solve()
         contracts, masses = lp.mixture()
         changed = [lp.hold(c.block).enforce(c) for c in contracts]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import pickle
 from collections.abc import Generator, Sequence
@@ -15,6 +16,7 @@ from mhsolve.sweeping.job import Job, Row
 from mhsolve.version import __version__
 
 _IN_FLIGHT = 2_000  # enough to keep a large cluster busy, without flooding its scheduler
+_LOG = logging.getLogger("distributed.client")
 _unpacked = lru_cache(maxsize=1)(pickle.loads)
 
 
@@ -32,10 +34,12 @@ class Cluster:
         except (OSError, ValueError) as error:
             message = f"no scheduler answers there ({error}). Check the address: tcp://HOST:PORT."
             raise refusal(place, message) from None
+        _LOG.addFilter(_has_no_traceback)
 
     def close(self) -> None:
         """Leave the cluster running. It drops the points that are still waiting."""
         self._client.close()
+        _LOG.removeFilter(_has_no_traceback)
 
     def solve(self, job: Job, points: Sequence[int]) -> Generator[Row]:
         """Rows in the order that they finish. The scheduler reassigns a dead worker's points."""
@@ -73,6 +77,11 @@ class Cluster:
                 row = job.lost(index)
             yield row
             submit(1)
+
+
+def _has_no_traceback(record: logging.LogRecord) -> bool:
+    """Dask logs pages of them when the scheduler is lost, which we report in a line."""
+    return not record.exc_info
 
 
 def _solve(packed: bytes, index: int, version: str) -> Row:
