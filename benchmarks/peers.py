@@ -5,7 +5,6 @@ Each peer takes an `Economy` of plain arrays and returns the optimal value.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,32 +15,38 @@ from mhsolve.arrays import Floats
 
 @dataclass(frozen=True)
 class Economy:
-    """Separable moral hazard with a risk-neutral principal: u = v(c) + d(a), w = revenue − c."""
+    """Moral hazard with a risk-neutral principal: w = revenue − c."""
 
     a: Floats
     q: Floats
     c: Floats
     p: Floats  # (actions, outputs)
-    v: Callable[[Floats], Floats]
-    d: Floats  # (actions,)
+    u: Floats  # (actions, pay levels)
     revenue: Floats  # (actions, outputs)
     reservation: float | None  # None for the planner, who must break even
+
+    @property
+    def d(self) -> Floats:
+        """Where u = v(c) + d(a), with v = 0 at the least pay."""
+        return self.u[:, 0]
+
+    @property
+    def top(self) -> float:
+        """v at the most pay."""
+        return float(self.u[0, -1] - self.u[0, 0])
 
 
 def economy(problem: mhsolve.Problem) -> Economy:
     """Read the arrays off a loaded problem, so that both sides solve exactly the same one."""
     assert problem.agent and problem.principal
     (a,), (q,), (c,) = problem.action.grids, problem.output.grids, problem.choice.grids
-    agent, least = problem.agent.expr, c.points[0]
     revenue = problem.principal.expr({a.name: a.points[:, None], q.name: q.points, c.name: 0.0})
-    first = agent({a.name: a.points[0], c.name: least})
     return Economy(
         a.points,
         q.points,
         c.points,
         problem.technology[:, 0],
-        lambda pay: agent({a.name: a.points[0], c.name: pay}) - first,
-        agent({a.name: a.points, c.name: least}),
+        problem.agent.expr({a.name: a.points[:, None], c.name: c.points}),
         revenue + np.zeros(problem.technology[:, 0].shape),
         problem.formulation.reservation_utility,
     )
@@ -53,7 +58,7 @@ def textbook_lp(e: Economy) -> float:
     from scipy.optimize import linprog
 
     actions, outputs, pays = len(e.a), len(e.q), len(e.c)
-    u = e.d[:, None, None] + e.v(e.c) + np.zeros((outputs, 1))
+    u = e.u[:, None] + np.zeros((outputs, 1))
     w = e.revenue[:, :, None] - e.c
     obey, nature = [], []
     for a in range(actions):
@@ -70,6 +75,8 @@ def textbook_lp(e: Economy) -> float:
         equal,
         np.append(np.zeros(equal.shape[0] - 1), 1),
     )
+    if found.status != 0:  # HiGHS reports a lack of memory as a status
+        raise MemoryError(found.message)
     return float(-found.fun)
 
 
@@ -88,20 +95,20 @@ def conic_action_lottery(e: Economy) -> float:
         cp.sum(mass) == 1,
         cp.sum(own) >= e.reservation,
         utility <= own @ np.ones((1, actions)),
-        x <= e.v(e.c[-1]) * spread,
+        x <= e.top * spread,
         cp.SOC(flat_cost + flat_mass, cp.vstack([flat_x, flat_cost - flat_mass])),
     ]
     profit = (e.p * e.revenue).sum(1) @ mass[:, 0] - cp.sum(cp.multiply(e.p, cost))
     return float(cp.Problem(cp.Maximize(profit), constraints).solve(solver=cp.CLARABEL))
 
 
-def conic_per_action(e: Economy, wealth: float) -> float:
+def conic_per_action(e: Economy, wealth: float = 50) -> float:
     """Grossman and Hart for v = log(wealth + c): one program, compiled once, for each action."""
     import cvxpy as cp
 
     x, own, effort = cp.Variable(len(e.q)), cp.Parameter(len(e.q), nonneg=True), cp.Parameter()
     utility = own @ x + effort
-    constraints = [x >= 0, x <= e.v(e.c[-1]), utility >= e.reservation, e.p @ x + e.d <= utility]
+    constraints = [x >= 0, x <= e.top, utility >= e.reservation, e.p @ x + e.d <= utility]
     program, best = cp.Problem(cp.Minimize(own @ cp.exp(x)), constraints), -np.inf
     for own.value, effort.value, revenue in zip(e.p, e.d, (e.p * e.revenue).sum(1)):
         try:
@@ -111,7 +118,7 @@ def conic_per_action(e: Economy, wealth: float) -> float:
     return float(best)
 
 
-def algorithm_two(e: Economy, iterations: int) -> float:
+def algorithm_two(e: Economy, iterations: int = 16_000) -> float:
     """Shen et al.'s Algorithm 2 for v = √c as printed, every sum over all pairs of actions.
 
     Returns the averaged probability of the lowest action.

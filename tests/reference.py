@@ -293,8 +293,16 @@ def _audit_screening(document, rows):
         terms = [measure(value(document["utility"][who], at)) for at in names]
         return sum(r["probability"] * x for r, x in zip(rows, terms) if r["type"] == claimed)
 
+    def floor(who):
+        """A thousandth of a typical value, since the terms of a utility may cancel to nothing."""
+        own = next(iter(types.values()))["parameters"]
+        grid = points(document, "allocation")
+        sizes = np.abs([value(document["utility"][who], at | own) for at in grid])
+        return 1e-3 * np.quantile(sizes[sizes > 0], 0.25, method="lower") if sizes.any() else 1e-300
+
     u = np.array([[expected("agent", t, s) for s in types] for t in types])
-    size = np.array([max(expected("agent", t, s, abs) for s in types) for t in types]) + 1e-300
+    size = np.array([max(expected("agent", t, s, abs) for s in types) for t in types])
+    size += floor("agent")
     mass, weight = (np.array([own[key] for own in types.values()]) for key in ("mass", "weight"))
     worst = max(abs(sum(r["probability"] for r in rows if r["type"] == t) - 1) for t in types)
     if form.get("information") != "full":
@@ -303,4 +311,4 @@ def _audit_screening(document, rows):
     if form["objective"] == "agent":
         agent = (mass * weight @ u.diagonal(), mass * weight @ size)
     profits = [mass @ [expected("principal", t, t, f) for t in types] for f in (lambda x: x, abs)]
-    return agent, profits, worst
+    return agent, (profits[0], profits[1] + floor("principal")), worst

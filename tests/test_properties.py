@@ -157,3 +157,29 @@ def test_an_incentive_multiplier_is_the_cost_of_a_better_deviation(method):
         return optimum(tempted, method=method)
 
     assert row["multiplier"] == approx((value(-1e-5) - value(1e-5)) / 2e-5, rel=1e-3)
+
+
+@pytest.mark.parametrize("method", ["lp", "dw"])
+@pytest.mark.parametrize("objective", ["agent", "principal"])
+def test_screening_with_utility_that_falls_off_a_cliff(objective, method):
+    """The first columns must not lie at −1e31, and a tie with such a column must not spoil a bound."""
+    document = {
+        "model": "screening",
+        "grids": {
+            "allocation": {
+                "c": {"min": 1e-8, "max": 4, "points": 20},
+                "y": {"min": 0, "max": 5, "points": 20},
+            }
+        },
+        "utility": {"agent": "crra(c, g) - (y / w)^2 / 2", "principal": "y - c"},
+        "types": {f"t{i}": {"parameters": {"w": 1 + i / 2, "g": 5 + i / 3}} for i in range(3)},
+        "formulation": {"objective": objective, "reservation_utility": -1.5},
+    }
+    clear_of_it = {"c": np.linspace(1e-8, 4, 20)[1:]}
+    assert optimum(document, method=method) >= optimum(document, clear_of_it) - 1e-9
+
+
+@pytest.mark.parametrize("seed", [139, 229, 269, 341, 637, 789])
+def test_screening_problems_that_are_hard_to_settle(seed):
+    statuses, wrong = stress.run("screening", seed, ["lp", "dw"])
+    assert set(statuses.values()) <= {"optimal", "infeasible"} and not wrong

@@ -21,7 +21,7 @@ from mhsolve.methods.pricing import Pricer
 from mhsolve.methods.watch import Stopped, Watch
 from mhsolve.options import SolverOptions
 from mhsolve.program.block import Contract
-from mhsolve.program.bound import nudged
+from mhsolve.program.bound import NUDGES, nudged
 from mhsolve.program.program import Multipliers, Program, Solution
 
 
@@ -104,7 +104,18 @@ class DantzigWolfe:
         if top is not None and (proposal := self._alone(top)):
             return proposal
         self.master.add(pricer.improving(self.master.floors(prices)))
+        if program.steep and not program.families[0].has_incentives:
+            self.master.add(self._off_the_cliffs())
         return None
+
+    def _off_the_cliffs(self) -> list[Contract]:
+        """For each pool a contract that no one hates. One worth −1e15 cannot fill a pool alone."""
+        family = self.program.families[0]
+        local = np.unique(family.pool[family.setting], return_index=True)[1]
+        weights = np.tile(np.append(0, 1 / self.program.units(family)[1:]), (len(local), 1))
+        none = np.zeros((len(local), 0), int)
+        response = family.lagrangian(local, weights, none, 0.0 * none).maximise()
+        return [self.program.block(number).contract(response, i) for i, number in enumerate(local)]
 
     def _alone(self, block: int) -> Solution | None:
         self._tried_alone.add(block)
@@ -134,18 +145,17 @@ class DantzigWolfe:
             self.pricer.multipliers = proposal.multipliers
         return proposal
 
-    def _price(self, prices: Floats) -> list[Contract]:
-        """Add to the master whatever improves on it at these prices."""
+    def _price(self, prices: Floats) -> bool:
+        """Add to the master whatever improves on it at these prices. False if nothing does."""
         self._count_round(f"bound {self._bound:.9g}" if prices[0] else "phase one")
         pricer = self.pricer
         pricer.set_prices(prices)
         if not prices[0] and pricer.bound < -1e-9 * abs(prices) @ self.program.row_units:
-            return []
+            return False
         contracts = pricer.improving(self.master.floors(prices))
         if prices[0] == 1 and (bound := pricer.bound) < self._bound:
             self._bound, self._witness = bound, pricer.multipliers.copy()
-        self.master.add(contracts)
-        return contracts
+        return self.master.add(contracts)
 
     def _price_past_cliffs(self) -> bool:
         """A choice worth −1e15 can win the pricing by a hair though the master cannot use it.
@@ -156,7 +166,7 @@ class DantzigWolfe:
         gap = self._bound - self.master.objective if feasible else self.pricer.bound
         if not program.steep or gap < 1e-10 * program.row_units[0] * feasible:
             return False
-        for size in (1e-11, 1e-9, 1e-7):
+        for size in NUDGES:
             raised = nudged(program, prices, size)
             raised[0] = prices[0] or size
             if self._price(raised):

@@ -25,6 +25,7 @@ class Master(CoupledLP):
     def __init__(self, program: Program, watch: Watch) -> None:
         super().__init__(program, watch, Phase.ONE)
         self.contracts: list[Contract] = []
+        self._known: set[tuple[int, bytes, bytes]] = set()
         width = program.families[0].rows.shape[1]
         self._rows = np.zeros((0, width), int)  # (columns, r): the program rows that each enters
         self._amounts = np.zeros((0, width))  # if it took its pool's whole capacity
@@ -32,9 +33,13 @@ class Master(CoupledLP):
         rows = np.arange(1, len(program.rhs))
         self._activate(rows if len(rows) <= _EAGER_ROWS else rows[program.equal[1:]])
 
-    def add(self, contracts: list[Contract]) -> None:
+    def add(self, offered: list[Contract]) -> bool:
+        """False if none is new. Rounding in the prices can make an old column look better."""
+        fresh = {(c.block, c.x.tobytes(), c.share.tobytes()): c for c in offered}
+        contracts = [contract for key, contract in fresh.items() if key not in self._known]
+        self._known.update(fresh)
         if not contracts:
-            return
+            return False
         program, first = self.program, len(self.contracts)
         blocks = [program.block(contract.block) for contract in contracts]
         amounts = np.array([b.coefficients @ b.totals(c) for b, c in zip(blocks, contracts)])
@@ -44,6 +49,7 @@ class Master(CoupledLP):
         self._amounts = np.concatenate([self._amounts, amounts * program.capacity[pool, None]])
         self._pool = np.append(self._pool, pool)
         self._columns = np.append(self._columns, self._place(np.arange(first, len(self.contracts))))
+        return True
 
     def _place(self, which: Ints) -> Ints:
         """Put these columns in the LP."""

@@ -15,6 +15,7 @@ from mhsolve.methods.merge import narrowed
 from mhsolve.methods.watch import Stopped, Watch
 from mhsolve.options import SolverOptions
 from mhsolve.program.audit import Certificate, certify
+from mhsolve.program.bound import NUDGES, dual_bound, nudged
 from mhsolve.program.program import Program, Solution
 
 Units = tuple[Floats, ...]
@@ -95,12 +96,16 @@ class Runner:
         return outcome
 
     def _sharpened(self, outcome: Outcome, program: Program) -> Outcome:
-        """Look for better incentive multipliers at the same prices, to lower the bound."""
+        """Look for better incentive multipliers at the same prices, or nearly, to lower the bound."""
         from mhsolve.methods.pricing import Pricer
 
         solution = replace(outcome.solution)
         if solution.multipliers is None or solution.multipliers.prices.ndim == 2:
             return outcome
+        if program.steep:
+            given = solution.multipliers
+            trials = [replace(given, prices=nudged(program, given.prices, x)) for x in (0, *NUDGES)]
+            solution.multipliers = min(trials, key=lambda trial: dual_bound(program, trial))
         try:
             Pricer(program, self.watch, self.options.tolerance).sharpen(solution)
         except (Stopped, SolverError):

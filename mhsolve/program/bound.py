@@ -12,6 +12,7 @@ import numpy as np
 from mhsolve.arrays import Flags, Floats, Ints
 from mhsolve.program.program import Multipliers, Program
 
+NUDGES = (1e-12, 1e-11, 1e-10, 1e-9, 1e-7)  # sizes for `nudged`, where the first hair is too fine
 _CHUNK = 2_000_000  # cell weights built at a time
 _ROUNDING = 1e-15  # of a sum, relative to the sizes of its terms
 _LAST_DIGIT = 0.12  # of one number, relative to that
@@ -114,7 +115,9 @@ def nudged(program: Program, prices: Floats, size: float) -> Floats:
     """Prices raised by a hair, for programs that are steep.
 
     A choice worth −1e15 ties for the best in its cell when its weight is about +1e-15, and rounding
-    to −1e-15 would wreck the bound. Raising the prices, and shrinking μ, tips it the safe way.
+    to −1e-15 would wreck the bound. Raising the prices, and shrinking those of incentives, tips it
+    the safe way.
     """
     natural = program.natural_prices if prices[0] else abs(prices)
-    return prices + size * natural * program.rewarding
+    two_sided = ~program.rewarding & (np.arange(len(prices)) > 0)
+    return prices + size * (natural * program.rewarding - prices * two_sided)

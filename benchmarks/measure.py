@@ -1,0 +1,81 @@
+"""Time one thing in a process of its own, so that its peak memory is its own and it can be stopped."""
+
+from __future__ import annotations
+
+import json
+import resource
+import subprocess
+import sys
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from statistics import median
+from time import perf_counter
+
+from benchmarks.cases import Case
+
+TIME_OUT = 300  # seconds, for one side of one case
+MEMORY = 12 * 2**30  # bytes of address space
+_BUDGET = 3.0  # seconds of repeats, of which there are at least three unless one takes a minute
+
+
+@dataclass(frozen=True)
+class Measure:
+    seconds: float = float("nan")  # the median
+    megabytes: float = float("nan")  # the whole process, at its peak
+    answer: float = float("nan")
+    repeats: int = 0
+    failure: str = ""
+
+
+def measure(case: Case, peer: bool = False) -> Measure:
+    command = [sys.executable, "-m", __name__, json.dumps([asdict(case), peer])]
+    try:
+        child = subprocess.run(command, capture_output=True, text=True, timeout=TIME_OUT)
+    except subprocess.TimeoutExpired:
+        return Measure(failure=f"timed out at {TIME_OUT} s")
+    if "MemoryError" in child.stderr or "bad_alloc" in child.stderr:
+        return Measure(failure=f"out of memory at {MEMORY // 2**30} GB")
+    if child.returncode:
+        return Measure(failure=f"failed: {child.stderr.splitlines()[-1:] or child.returncode}")
+    return Measure(**json.loads(child.stdout.splitlines()[-1]))
+
+
+def _work(case: Case, peer: bool) -> Callable[[], float]:
+    """Load plus solve, audit included. A peer is handed its arrays for nothing."""
+    import mhsolve
+    from mhsolve.formula.parser import _parse
+
+    if peer:
+        from benchmarks import peers
+
+        economy = peers.economy(mhsolve.load(case.path, case.overrides))
+        return lambda: getattr(peers, str(case.peer))(economy)
+
+    def solve() -> float:
+        _parse.cache_clear()  # the one thing that a repeat could inherit
+        problem = mhsolve.load(case.path, case.overrides)
+        result = mhsolve.solve(problem, case.method)
+        if problem.solver.lagrangian.raw:
+            return result.recommendations[0]["probability"]
+        assert result.status == ("feasible" if problem.pay_rule else "optimal"), result.status
+        return float(result.objective or 0)
+
+    return solve
+
+
+def _repeated(work: Callable[[], float]) -> Measure:
+    times: list[float] = []
+    while not times or (times[0] < 60 and (len(times) < 3 or sum(times) < _BUDGET)):
+        started = perf_counter()
+        answer = work()
+        times.append(perf_counter() - started)
+    unit = 1 if sys.platform == "darwin" else 1024
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    return Measure(median(times), peak, answer, len(times))
+
+
+if __name__ == "__main__":
+    if sys.platform == "linux":
+        resource.setrlimit(resource.RLIMIT_AS, (MEMORY, MEMORY))
+    fields, is_peer = json.loads(sys.argv[1])
+    print(json.dumps(asdict(_repeated(_work(Case(**fields), is_peer)))))
