@@ -1,4 +1,4 @@
-"""`make bench`, or `make bench ONLY="million start-up"`. It prints the tables of docs/benchmarks.md.
+"""`make bench`, or `make bench ONLY="million start-up"`. The tables go in docs/benchmarks.md.
 
 The exit code is 1 if an answer differs from its peer's or a solve fails. A missed target is marked.
 """

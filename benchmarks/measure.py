@@ -1,4 +1,4 @@
-"""Time one thing in a process of its own, so that its peak memory is its own and it can be stopped."""
+"""Time one thing in a process of its own, which has its own peak memory and can be stopped."""
 
 from __future__ import annotations
 
@@ -43,7 +43,6 @@ def measure(case: Case, peer: bool = False) -> Measure:
 def _work(case: Case, peer: bool) -> Callable[[], float]:
     """Load plus solve, audit included. A peer is handed its arrays for nothing."""
     import mhsolve
-    from mhsolve.formula.parser import _parse
 
     if peer:
         from benchmarks import peers
@@ -52,7 +51,6 @@ def _work(case: Case, peer: bool) -> Callable[[], float]:
         return lambda: getattr(peers, str(case.peer))(economy)
 
     def solve() -> float:
-        _parse.cache_clear()  # the one thing that a repeat could inherit
         problem = mhsolve.load(case.path, case.overrides)
         result = mhsolve.solve(problem, case.method)
         if problem.solver.lagrangian.raw:
@@ -63,9 +61,18 @@ def _work(case: Case, peer: bool) -> Callable[[], float]:
     return solve
 
 
+def _clear_caches() -> None:
+    """A sweep reuses parsed formulas, but a repeat must inherit nothing."""
+    for name, module in list(sys.modules.items()):
+        for value in vars(module).values() if name.startswith("mhsolve.") else ():
+            if hasattr(value, "cache_clear"):
+                value.cache_clear()
+
+
 def _repeated(work: Callable[[], float]) -> Measure:
     times: list[float] = []
     while not times or (times[0] < 60 and (len(times) < 3 or sum(times) < _BUDGET)):
+        _clear_caches()
         started = perf_counter()
         answer = work()
         times.append(perf_counter() - started)

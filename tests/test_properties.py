@@ -162,7 +162,7 @@ def test_an_incentive_multiplier_is_the_cost_of_a_better_deviation(method):
 @pytest.mark.parametrize("method", ["lp", "dw"])
 @pytest.mark.parametrize("objective", ["agent", "principal"])
 def test_screening_with_utility_that_falls_off_a_cliff(objective, method):
-    """The first columns must not lie at −1e31, and a tie with such a column must not spoil a bound."""
+    """A column worth −1e31 must neither start the master nor, by a tie, spoil the bound."""
     document = {
         "model": "screening",
         "grids": {

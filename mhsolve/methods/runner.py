@@ -96,7 +96,7 @@ class Runner:
         return outcome
 
     def _sharpened(self, outcome: Outcome, program: Program) -> Outcome:
-        """Look for better incentive multipliers at the same prices, or nearly, to lower the bound."""
+        """Look for better incentive multipliers at nearly the same prices, to lower the bound."""
         from mhsolve.methods.pricing import Pricer
 
         solution = replace(outcome.solution)
