@@ -1,4 +1,4 @@
-"""SciPy's SLSQP against Uno's filter SQP, each put behind the hybrid's one door to an SQP solver."""
+"""SciPy's SLSQP against Uno's filter SQP, each put behind the hybrid's door to an SQP solver."""
 
 from __future__ import annotations
 
