@@ -123,7 +123,12 @@ def verdict(outcome: Outcome, program: Program) -> dict[str, Any]:
     elif certificate.status == "stopped":
         found = "the gap closed" if solution.contracts else "any contract was found"
         fields["message"] = f"Stopped before {found}."
-    if math.isfinite(certificate.bound):
+    if certificate.contradicted:
+        fields["message"] = (
+            "The problem lies on the edge of what is feasible, where rounding decides the value. "
+            "Relax the constraint a little, or widen the ranges."
+        )
+    elif math.isfinite(certificate.bound):
         fields["bound"] = certificate.bound
         fields["bound_kind"] = "proved" if certificate.proved else "numerical"
     if not certificate.proved:

@@ -1,7 +1,7 @@
 """The manual's commands, scripts and problem files run, and its links lead somewhere.
 
-A `sh` block is run, a `python` block too, and a `toml` block is solved. An `output` block is what the
-command before it prints. What cannot be run here goes in a `text` block.
+A `sh` block is run, a `python` block too, and a `toml` block is solved. An `output` block is
+what the command before it prints. What cannot be run here goes in a `text` block.
 """
 
 import re

@@ -183,3 +183,8 @@ def test_screening_with_utility_that_falls_off_a_cliff(objective, method):
 def test_screening_problems_that_are_hard_to_settle(seed):
     statuses, wrong = stress.run("screening", seed, ["lp", "dw"])
     assert set(statuses.values()) <= {"optimal", "infeasible"} and not wrong
+
+
+def test_no_bound_is_reported_that_an_audited_contract_beats():
+    statuses, wrong = stress.run("continuous", 239)
+    assert statuses["dw"] == "optimal" and not wrong

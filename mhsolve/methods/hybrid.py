@@ -74,7 +74,11 @@ class Hybrid:
         if solution.contracts:
             report = audit(self.program, solution.contracts, solution.masses)
             allowed = slack * self.options.tolerance * report.scales[0]
-            if report.passes(self.options.tolerance) and report.objective > self.value - allowed:
+            # A value above the bound was bought with a violation, and gives way to an honest one.
+            bought = self.value > self.bound + self.options.tolerance * report.scales[0]
+            if report.passes(self.options.tolerance) and (
+                bought or report.objective > self.value - allowed
+            ):
                 self.best, self.value = solution, report.objective
 
     def _coarse(self, program: Program, refinements: int, seeds: list[Contract]) -> Solution:
@@ -129,8 +133,8 @@ class Hybrid:
             seeds += [*found.contracts, *entering]
         if not self._closes(found):
             found = DantzigWolfe(program, self.options, self.watch).solve(program, seeds)
-            self._offer(found, slack=0.1)
             self._closes(found)
+            self._offer(found, slack=0.1)
             self._record("dw", "to close the gap that the stages left", program, found)
         if program.sure_choice and not all(contract.is_sure for contract in found.contracts):
             self._without_lotteries(program, found)
@@ -149,7 +153,8 @@ class Hybrid:
         if not found.contracts:
             return bound == -np.inf
         report = audit(program, found.contracts, found.masses)
-        return self.bound - report.objective <= 0.1 * self.options.tolerance * report.scales[0]
+        allowed = self.options.tolerance * report.scales[0]
+        return bool(-allowed <= self.bound - report.objective <= 0.1 * allowed)
 
     def _best_block(self, program: Program) -> None:
         """The coarse LP's action first, then each action whose bound beats the best so far."""

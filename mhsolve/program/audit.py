@@ -64,6 +64,7 @@ class Certificate:
     bound: float
     multipliers: Multipliers | None
     proved: bool  # false if the bound relies on a scan of cells that are not known to be concave
+    contradicted: bool = False  # the contract passes the audit, yet beats the bound
 
 
 def statement(block: Block, contract: Contract) -> Statement:
@@ -161,11 +162,12 @@ def certify(program: Program, solution: Solution, tolerance: float) -> Certifica
     report = audit(program, solution.contracts, solution.masses, solution.terms)
     gap = (bound - report.objective) / (tolerance * report.scales[0] or np.finfo(float).tiny)
     # A value above the bound was bought with a violation, however small that may look.
-    feasible = report.passes(tolerance) and gap >= -1
+    passes = report.passes(tolerance)
+    feasible = passes and gap >= -1
     if feasible and gap <= 1:
         status = "optimal"
     elif solution.stopped:
         status = "stopped"
     else:
         status = "feasible" if feasible else "approximate"
-    return Certificate(status, report, bound, solution.multipliers, proved)
+    return Certificate(status, report, bound, solution.multipliers, proved, passes and gap < -1)
