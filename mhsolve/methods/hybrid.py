@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+from mhsolve.errors import SolverError
 from mhsolve.methods.dantzig_wolfe import DantzigWolfe
 from mhsolve.methods.merge import collapse, merge_solution
 from mhsolve.methods.mpec import solve_mpec
@@ -132,7 +133,10 @@ class Hybrid:
                 break
             seeds += [*found.contracts, *entering]
         if not self._closes(found):
-            found = DantzigWolfe(program, self.options, self.watch).solve(program, seeds)
+            try:
+                found = DantzigWolfe(program, self.options, self.watch).solve(program, seeds)
+            except SolverError:  # SQP's ends can be so alike that they leave the master singular
+                found = DantzigWolfe(program, self.options, self.watch).solve(program)
             self._closes(found)
             self._offer(found, slack=0.1)
             self._record("dw", "to close the gap that the stages left", program, found)

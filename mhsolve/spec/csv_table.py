@@ -80,6 +80,16 @@ def _table(lines: list[Line], rows: Role, output: Role) -> list[list[float]]:
                 "this could be a header, with a row missing below it. If it is a row of "
                 "probabilities, put a header above it.",
             )
+    if (
+        headers
+        and width == output.size == len(headers[-1].cells)
+        and headers[-1].cells[0] in rows.names
+    ):
+        raise refusal(
+            f"line {headers[-1].number}",
+            f"besides the labels, only {width - 1} of the {output.size} outputs have a column of "
+            "numbers. Give each output one.",
+        )
     if headers and not any(_sums_to_one(line, output) for line in body):
         _check_columns(headers[-1], body[0], output)
     headers = [Line(at, cells[:width]) for at, cells in headers]
