@@ -46,6 +46,16 @@ def refusal(place: str, message: str, excerpt: str = "") -> ProblemError:
     return ProblemError([Fault(place, message, excerpt)])
 
 
+def failure(error: Exception) -> str:
+    """A sentence on an error that is our fault."""
+    cause = (
+        "The solver failed"
+        if isinstance(error, SolverError)
+        else f"Unexpected {type(error).__name__}"
+    )
+    return f"{cause}: {str(error).rstrip('.')}."
+
+
 @contextmanager
 def about(source: str) -> Iterator[None]:
     """Name the file in any ProblemError that does not yet name one."""

@@ -147,10 +147,14 @@ def verdict(outcome: Outcome, program: Program) -> dict[str, Any]:
 def _range_warnings(space: Space, rows: list[dict[str, Any]]) -> list[str]:
     warnings = []
     for name, axis in zip(space.names, space.given):
-        chance = sum(row["probability"] for row in rows if row["at"][name] >= axis[-1])
-        if len(axis) > 3 and chance > 1e-6:
-            warnings.append(
-                f"{name} reaches the top of its range, {axis[-1]:.10g}. Unless that is a real "
-                "limit, raise it: the answer may change."
-            )
+        # A floor at or above zero is limited liability. One below it usually stands for no floor.
+        ends = [("top", axis[-1], "raise", 1e-6)] + [("bottom", axis[0], "lower", 0)] * int(
+            axis[0] < 0
+        )
+        for side, end, remedy, least in ends if len(axis) > 3 else ():
+            if sum(row["probability"] for row in rows if row["at"][name] == end) > least:
+                warnings.append(
+                    f"{name} reaches the {side} of its range, {end:.10g}. Unless that is a real "
+                    f"limit, {remedy} it: the answer may change."
+                )
     return warnings

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from mhsolve.cli import exits
 from mhsolve.cli.shortcut import plain_run
 from mhsolve.cli.streams import prepare_streams, tell
-from mhsolve.errors import ProblemError, SolverError
+from mhsolve.errors import ProblemError, failure
 from mhsolve.sweeping import THREAD_VARIABLES
 
 
@@ -53,11 +53,7 @@ def _dispatch(arguments: list[str]) -> int:
 def _apology(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "Out of memory. Use coarser grids, or --method dw, which needs the least."
-    if isinstance(error, SolverError):
-        cause = f"The solver failed: {str(error).rstrip('.')}."
-    else:
-        cause = f"Unexpected {type(error).__name__}: {str(error).rstrip('.')}."
     return (
-        f"{cause}\nThe fault is mhsolve's. Please report it with the problem file; "
+        f"{failure(error)}\nThe fault is mhsolve's. Please report it with the problem file; "
         "MHSOLVE_TRACEBACK=1 shows where it happened."
     )

@@ -13,7 +13,7 @@ from mhsolve.tools.inspection import inspect
 
 def check(file: str, settings: Sequence[str] | None, form: str | None, output: str | None) -> int:
     delivery = Delivery(form, output, [file], ("table", "json", "toml"))
-    found = inspect(load_problem(file, settings))
+    found = inspect(load_problem(file, settings, delivery))
     if delivery.format == "toml":
         import tomli_w
 

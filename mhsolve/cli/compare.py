@@ -26,7 +26,7 @@ def compare(
     if regimes and methods is not None:
         raise refusal("--methods", "--regimes chooses each regime's method. Leave one of them out.")
     delivery = Delivery(form, output, [file])
-    problem = load_problem(file, settings)
+    problem = load_problem(file, settings, delivery)
     with progress() as display:
         if regimes:
             found = compare_regimes(problem, time_limit, display.activity)

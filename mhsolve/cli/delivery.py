@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from mhsolve.report.document import Piece
 
 FORMATS = ("table", "json", "csv", "latex")
+_NOT_TEXT = (".xlsx", ".xls", ".ods", ".dta", ".mat", ".rds", ".parquet", ".docx", ".pdf", ".png")
 
 
 class Delivery:
@@ -34,13 +35,21 @@ class Delivery:
             self.format = form.strip().lower()
             if self.format not in formats:
                 raise refusal("--format", f"unknown format '{form}'. {did_you_mean(form, formats)}")
-        if self.path is not None:
-            check_writable(self.path, inputs)
+        self._written = [name for name in (self.path, plot) if name is not None]
+        if form is None and (ending := os.path.splitext(path or "")[1].lower()) in _NOT_TEXT:
+            raise refusal(
+                str(path), f"--output writes text, not {ending}. Choose from: {', '.join(formats)}."
+            )
         if plot is not None:
             picture_format(plot)
-            check_writable(plot, inputs)
             if path is not None and os.path.realpath(path) == os.path.realpath(plot):
                 raise refusal(plot, "--output and --plot name the same file. Change one of them.")
+        self.spare(inputs)
+
+    def spare(self, inputs: Sequence[str]) -> None:
+        """Refuse to go on if a file cannot be written, or is one of these."""
+        for path in self._written:
+            check_writable(path, inputs)
 
     def write(self, pieces: Iterable[str]) -> None:
         if self.path is None:

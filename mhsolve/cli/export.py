@@ -13,7 +13,7 @@ from mhsolve.tools.export import mps_lines
 
 def export(file: str, output: str, settings: Sequence[str] | None) -> int:
     delivery = Delivery(None, output, [file], ("mps",))
-    problem = load_problem(file, settings)
+    problem = load_problem(file, settings, delivery)
     delivery.write(mps_lines(problem))
     warn(
         f"{grid.name} is continuous, but the export has only its {len(grid.points):,} grid points, "

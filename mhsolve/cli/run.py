@@ -29,7 +29,7 @@ def run(
     time_limit: float | None = None,
 ) -> int:
     delivery = Delivery(form, output, [file], plot=plot)
-    problem = load_problem(file, settings)
+    problem = load_problem(file, settings, delivery)
     if plot and known_method(method or problem.solver.method) == "lagrangian":
         problem = reload(problem, {"solver.lagrangian.trace": True})
     try:

@@ -36,7 +36,7 @@ def sweep(
     time_limit: float | None,
 ) -> int:
     delivery = Delivery(form, output, [file], FORMATS, plot)
-    problem = load_problem(file, settings)
+    problem = load_problem(file, settings, delivery)
     job = make_job(problem, parse_axes(vary), method, time_limit)
     axes = {job.axis_columns[name]: x for name, x in job.axes.values.items() if len(x) > 1}
     if plot and len(axes) not in (1, 2):

@@ -19,7 +19,7 @@ def verify(
     file: str, result: str, settings: Sequence[str] | None, form: str | None, output: str | None
 ) -> int:
     delivery = Delivery(form, output, [file, result], ("table", "json"))
-    problem = load_problem(file, settings)
+    problem = load_problem(file, settings, delivery)
     with about(result):
         audit = verification.verify(problem, verification.read_saved(result))
     delivery.report(lambda: audit, lambda: verification_document(audit))

@@ -28,6 +28,8 @@ class Recursion:
         assert form.initial_promise is not None
         self.model, self.method, self.runner = model, method, runner
         self.start, self.horizon = form.initial_promise, form.periods
+        for promise in model.grid[np.isclose(model.grid, self.start, 1e-14, 0)][:1]:
+            self.start = float(promise)  # the same promise, but for rounding
         self.periods: list[Period] = []
         self.steps = 0
         self._reaches: dict[tuple[float, float], tuple[float, float]] = {}
@@ -49,7 +51,7 @@ class Recursion:
                     raise Stopped
                 if outcome.certificate.status != "optimal" or outcome.certificate.audit is None:
                     raise SolverError("it could not settle which promises can be kept")
-                found.append(sign * outcome.certificate.audit.objective)
+                found.append(sign * outcome.certificate.audit.objective + 0.0)
             self._reaches[key] = found[0], found[1]
         return self._reaches[key]
 

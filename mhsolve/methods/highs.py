@@ -37,7 +37,7 @@ _REMEDIES: tuple[dict[str, Any], ...] = (
     {"solver": "ipm"},
     {"primal_feasibility_tolerance": 1e-8, "dual_feasibility_tolerance": 1e-8},
 )
-_WATCHED_NONZEROS = 50_000  # a smaller program is solved before anyone could tell
+_WATCHED_NONZEROS = 10_000  # a smaller program is solved before anyone could tell
 
 
 class Highs:
@@ -98,6 +98,7 @@ class Highs:
         for remedy in _REMEDIES:
             if status in (_Status.kOptimal, _Status.kInfeasible):
                 break
+            self.watch.check()
             self._highs.clearSolver()
             self._set(remedy)
             status = self._attempt()

@@ -48,7 +48,7 @@ def collapse(block: Block, contract: Contract) -> Contract:
 
 
 def narrowed(block: Block, contract: Contract, axis: int) -> Contract:
-    """Each wide lottery over a grid variable, replaced by the narrowest one with the same mean."""
+    """Each wide lottery over one variable, replaced by the narrowest with the same mean."""
     if contract.is_sure:
         return contract
     x, share = np.stack([contract.x] * 2), np.stack([contract.share, 0 * contract.share])
@@ -57,7 +57,11 @@ def narrowed(block: Block, contract: Contract, axis: int) -> Contract:
         mean = np.bincount(q, contract.share[atoms] * values)[q]
         position = np.interp(mean, grid, np.arange(len(grid))).round(11)
         wide = np.bincount(q, abs(grid.searchsorted(values) - position) >= 1)[q] > 0
-        if not part.space.free[axis]:
+        if part.space.free[axis]:
+            x[:, atoms, axis] = np.where(
+                np.bincount(q)[q] > 1, mean.clip(grid[0], grid[-1]), values
+            )
+        else:
             ends = grid[np.array([np.floor(position), np.ceil(position)], int)]
             x[:, atoms, axis] = np.where(wide, ends, values)
             upper = wide * (position % 1)

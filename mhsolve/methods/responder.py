@@ -107,7 +107,8 @@ class _Visited:
         block = self.block = program.block(number)
         family, self.times = block.family, 0
         self.mu, self.rate = np.zeros((2, len(family.p)))
-        if not len(others := block.deviations()):
+        self.tempted = len(others := block.deviations()) > 0
+        if not self.tempted:
             return
         self.mu[others] = options.incentive_start
         effort = family.base[:, block.setting, family.motive]
@@ -128,7 +129,7 @@ class Responder:
         self.pools = [np.flatnonzero(program.pool == i) for i in range(len(program.capacity))]
         if options.incentive_start:
             for number in range(program.blocks):
-                if len((visited := self._visit(number)).block.deviations()):
+                if (visited := self._visit(number)).tempted:
                     self._store(visited)
 
     def _visit(self, number: int) -> _Visited:
@@ -165,7 +166,7 @@ class Responder:
         """Move the chosen blocks' multipliers toward the deviations that would have paid."""
         for visited in self._chosen:
             block = visited.block
-            if not block.family.has_incentives:
+            if not visited.tempted:
                 continue
             first, *rest = self.states[block.family].motivating
             utilities = sum((cells.utilities(block) for cells in rest), first.utilities(block))

@@ -13,8 +13,8 @@ import numpy as np
 from mhsolve.arrays import Floats
 from mhsolve.methods import sqp
 from mhsolve.methods.block_dual import tempting
-from mhsolve.methods.dantzig_wolfe import DantzigWolfe
 from mhsolve.methods.pricing import Pricer
+from mhsolve.methods.runner import Runner
 from mhsolve.methods.term_program import TermProgram
 from mhsolve.methods.watch import Stopped, Watch
 from mhsolve.options import SolverOptions
@@ -121,7 +121,8 @@ class _Search:
 
 def best_terms(program: Program, options: SolverOptions, watch: Watch) -> Solution:
     free = replace(program, schedule=None, sure_choice=False)
-    unrestricted = DantzigWolfe(free, options, watch).solve(free)
+    outcome = Runner(options, watch).run("dw", free)
+    unrestricted = outcome.solution
     if not unrestricted.contracts or unrestricted.stopped:
         return Solution.empty(unrestricted.multipliers, unrestricted.stopped)
     search, stopped = _Search(program, options, watch), False
@@ -133,4 +134,8 @@ def best_terms(program: Program, options: SolverOptions, watch: Watch) -> Soluti
     solution = replace(search.best, multipliers=unrestricted.multipliers, final=True)
     solution.stopped, solution.iterations = stopped, search.climbs
     solution.gave_up = not solution.contracts and not stopped
+    if outcome.certificate.status != "optimal":
+        solution.notes = [
+            "The unrestricted optimum was not settled, so the loss may be overstated."
+        ]
     return solution

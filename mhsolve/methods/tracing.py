@@ -6,20 +6,24 @@ They all lie on one concave frontier of (the row's level, the objective).
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mhsolve.arrays import Floats, Ints
 from mhsolve.errors import SolverError
+from mhsolve.methods.polish import merged
 from mhsolve.methods.runner import Runner
 from mhsolve.methods.subproblem import solve_together, suits_frontier
-from mhsolve.methods.watch import Stopped
+from mhsolve.methods.watch import Stopped, Watch
 from mhsolve.program.block import Contract, blend
 from mhsolve.program.frontier import upper_hull
+from mhsolve.program.part import Part
 from mhsolve.program.program import Multipliers, Program, Solution
 
 _FIRST_PRICES = np.tan(np.linspace(-1.4, 1.4, 15))
+_FINE_POINTS = 300_000
 _LANE_CELLS = 40_000  # cells priced at a time
 
 
@@ -38,6 +42,9 @@ class Tracer(Protocol):
 def make_tracer(method: str, program: Program, levels: Floats, runner: Runner) -> Tracer:
     if method == "dw" and suits_frontier(program, program.families[0]):
         return FrontierTracer(levels, runner)
+    pay = program.parts[0]
+    if method == "dw" and pay.strictly_concave and len(pay.frontiers) == 1 and not program.steep:
+        return FineTracer(pay, levels, runner)
     return LevelByLevel(method, levels, runner)
 
 
@@ -78,6 +85,31 @@ class LevelByLevel:
             solutions.append(solution)
         values = np.array([program.slack(s.contracts, s.masses)[0] for s in solutions])
         return Traced(values, last_part_chances(program, solutions), True, lambda: solutions)
+
+
+class FineTracer:
+    """For continuous pay: trace on a grid so fine that it costs less than the tolerance.
+
+    Each contract's lotteries between neighbours are then merged, and its pay made exact.
+    """
+
+    def __init__(self, pay: Part, levels: Floats, runner: Runner) -> None:
+        space = replace(pay.space, given=pay.space.axes)  # the scan's points crowd toward the ends
+        halvings = max(0, int(np.log2(_FINE_POINTS / space.size)))
+        self.pay, self.levels = pay.on(space.gridded(space.size, halvings)), levels
+        self.tracer = FrontierTracer(levels, runner)
+
+    def step(self, program: Program) -> Traced:
+        family, tolerance = program.families[0], self.tracer.tolerance
+        fine = replace(family, parts=(self.pay, *family.parts[1:]))
+        traced = self.tracer.step(replace(program, families=(fine,)))
+
+        def solutions() -> list[Solution]:
+            states = (program.with_rhs(np.array([0.0, level])) for level in self.levels)
+            # On a watch of its own, since this also runs once the time is up.
+            return [merged(*pair, tolerance, Watch()) for pair in zip(states, traced.solutions())]
+
+        return traced._replace(solutions=solutions)
 
 
 class _Columns(NamedTuple):

@@ -141,8 +141,27 @@ class Program:
 
     @cached_property
     def _units(self) -> list[Floats]:
-        chosen = self.measured_units or [family.units for family in self.families]
+        chosen = self.measured_units or [np.maximum(f.units, self._depths()) for f in self.families]
         return [np.append(0.0, np.where(units[1:] > 0, units[1:], 1.0)) for units in chosen]
+
+    def _depths(self) -> Floats | float:
+        """How far below its top each account lies, under the best flat pay that meets the row.
+
+        Exponential utility over a wide range varies by 1e-17 near its top, and by 1 where it is used.
+        """
+        if not (self.steep and self.single_lottery and len(self.rhs) == 2 and len(self.parts) == 1):
+            return 0.0
+        block, part = self.block(self.blocks // 2), self.parts[0]
+        a, k, points = block.action, block.setting, slice(None, None, 1 + part.space.size // 2000)
+        flat = np.tile(block.constants(), (len(range(part.space.size)[points]), 1))
+        for t, payoff in enumerate(part.payoffs):
+            flat[:, part.accounts[t]] += (
+                part.reach[a, k, :, t] @ payoff.table[:, points][part.row[a, k, :, t]]
+            )
+        objective, slack = (flat @ block.coefficients.T - self.target).T
+        if not slack.min() < 0 <= slack.max():
+            return 0.0
+        return flat.max(0) - flat[np.where(slack >= 0, objective, -np.inf).argmax()]
 
     @cached_property
     def filled(self) -> bool:

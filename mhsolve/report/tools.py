@@ -48,7 +48,7 @@ def comparison_document(comparison: Data) -> list[Piece]:
 
 
 def _reason(row: Data) -> list[str]:
-    return [f"{row['status']}: {row['message']}"] if row["message"] else []
+    return [row["message"][0].upper() + row["message"][1:]] if row["message"] else []
 
 
 def _methods(comparison: Data) -> list[Piece]:
@@ -79,26 +79,30 @@ def _methods(comparison: Data) -> list[Piece]:
 
 
 def _regimes(comparison: Data) -> list[Piece]:
+    header = ["regime", "status", "objective", "loss"]
     rows = [
-        [
-            *(row["regime"], row["status"], number(row["objective"], VALUE_DIGITS)),
-            *(row["loss"], row["loss_per_head"]),
-            "-" if row["loss"] is None else f"{100 * row['loss_per_head']:z.2f}%",
-        ]
+        [row["regime"], row["status"], number(row["objective"], VALUE_DIGITS), row["loss"]]
         for row in comparison["regimes"]
     ]
-    meaning = "the fall in the principal's objective from the first best"
+    text = "A loss is the fall in the principal's objective from the first best."
     if comparison["loss_in"] == "resources":
-        meaning = "the resources that the first best could give up and still do as well"
-    text = f"A loss is {meaning}. The percentage is the loss per head, of one unit."
+        text = "A loss is the resources that the first best could give up and still do as well."
+    if comparison["model"] == "screening":
+        header.append("per head")
+        for cells, row in zip(rows, comparison["regimes"]):
+            cells.append(row["loss_per_head"])
+    if comparison["model"] == "screening" and comparison["loss_in"] == "resources":
+        header.append("of a unit")
+        text += " The last column suits an economy in which each head has one unit, as of time."
+        for cells in rows:
+            cells.append("-" if cells[-1] is None else f"{cells[-1]:z.2%}")
     solved = {tuple(row["continuous"]) for row in comparison["regimes"] if row["size"]}
     if len(solved) > 1:
         text += (
             " Deterministic contracts were solved with continuous choices, and are measured "
-            "against a continuous first best. The other rows are on the grid."
+            "against a continuous first best. The other rows are on the grid, and so may be lower."
         )
-    header = ["regime", "status", "objective", "loss", "per head", "percent"]
-    return [table(header, rows, "llrrrr"), Paragraph(text, aside=True)]
+    return [table(header, rows, "ll".ljust(len(header), "r")), Paragraph(text, aside=True)]
 
 
 def inspection_document(found: Data) -> list[Piece]:

@@ -36,6 +36,7 @@ def assemble(
     return Problem(
         **needed(fields),
         source=source,
+        files=(source, *reader.files),
         warnings=tuple(reader.warnings),
         load_seconds=time.perf_counter() - started,
     )
@@ -150,6 +151,7 @@ class _Assembly:
 
             # The numbers go into the document, which must be enough to run the problem again.
             path = os.path.join(os.path.dirname(self.source), name)
+            section.reader.files.append(path)
             section.entries = {form: read_table(path, pairs, output)}
             self.root.entries = {**self.root.entries, "technology": section.entries}
         p = read_technology(section, form, pairs, output)

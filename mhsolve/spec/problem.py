@@ -119,6 +119,7 @@ class Problem:
     solver: SolverOptions
     document: dict[str, Any]  # the file's tables, overrides applied and any CSV table inlined
     source: str  # the file's name, for messages; empty for a dict
+    files: tuple[str, ...]  # all that were read: the source, and any CSV table
     warnings: tuple[str, ...]
     load_seconds: float
 

@@ -62,6 +62,7 @@ class Reader:
     strays: set[str] = field(default_factory=set)  # names that sit under an unknown key
     faults: dict[Fault, None] = field(default_factory=dict)  # an ordered set
     warnings: list[str] = field(default_factory=list)
+    files: list[str] = field(default_factory=list)  # the CSV tables that were read
 
     def fail(self, place: str, message: str) -> None:
         self.faults[Fault(place, message)] = None
@@ -142,6 +143,10 @@ class Reader:
 
     def numbers(self, values: list[Any], place: str) -> Floats:
         if not set(map(type, values)) <= {int, float}:
+            words = [v for v in values if isinstance(v, str) and v.isalpha() and v != "pi"]
+            if len(words) == len(values) > 1 and not set(words) & {*self.kinds, *self.strays}:
+                message = f"{describe(words[0])} is not a number or a parameter. Number the cases: 0, 1, 2."
+                raise refusal(place, message)
             values = [self.number(value, f"{place}[{i}]") for i, value in enumerate(values, 1)]
         return np.array(values, dtype=float)
 

@@ -11,7 +11,7 @@ from functools import cached_property
 from time import perf_counter
 from typing import Any
 
-from mhsolve.errors import ProblemError, SolverError, about
+from mhsolve.errors import ProblemError, about, failure
 from mhsolve.planning import plan
 from mhsolve.solving import solve
 from mhsolve.spec.loader import load, reload
@@ -82,8 +82,7 @@ class Job:
             reasons = (f"{fault.place}: {fault.message}" for fault in error.faults)
             found = {"status": "invalid", "message": " ".join(reasons)}
         except Exception as error:
-            cause = "The solver failed" if isinstance(error, SolverError) else type(error).__name__
-            found = {"status": "failed", "message": f"{cause}: {error}"}
+            found = {"status": "failed", "message": failure(error)}
         return self.row(index, found | {"seconds": round(perf_counter() - started, 6)})
 
     def lost(self, index: int) -> Row:

@@ -45,7 +45,7 @@ def sweep(
     job = make_job(problem, vary, method, time_limit)
     path = None if output is None else os.fsdecode(output)
     if path is not None:
-        check_writable(path, [problem.source])
+        check_writable(path, problem.files)
     rows = []
     form = implied_format(path, FORMATS)
     with closing(run_job(job, jobs, scheduler, path, form, resume, overwrite)) as solved:

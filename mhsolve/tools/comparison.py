@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mhsolve.errors import NotApplicableError, SolverError, refusal
+from mhsolve.errors import NotApplicableError, ProblemError, failure, refusal
 from mhsolve.methods import METHODS
 from mhsolve.methods.runner import Runner
 from mhsolve.methods.watch import Watch
@@ -37,8 +37,10 @@ def _attempt(
         result = solve(problem, method, time_limit=time_limit, progress=progress)
     except NotApplicableError as error:
         return row | {"status": "not applicable", "message": error.faults[0].message}
-    except SolverError as error:
-        return row | {"status": "failed", "message": str(error)}
+    except ProblemError:
+        raise
+    except Exception as error:
+        return row | {"status": "failed", "message": failure(error)}
     row |= {name: getattr(result, name) for name in _COPIED}
     seconds = result.timings["total"] - result.timings["load"]
     scale = result.objective_scale

@@ -57,6 +57,10 @@ def verify(problem: Problem, saved: Mapping[str, Any]) -> dict[str, Any]:
         and not abs(claimed - objective) <= problem.solver.tolerance * scale
     ):
         faults.append(f"the contract is worth {objective:.12g}, and not the {claimed:.12g} claimed")
+    if faults and (changed := _changes(saved.get("problem"), problem.document)):
+        notes.append(
+            f"The result was solved with other {', '.join(changed)}. Pass the --set of its run."
+        )
     worst = max(report.max_violation for report in audits)
     return {
         "format": FORMAT,
@@ -67,6 +71,14 @@ def verify(problem: Problem, saved: Mapping[str, Any]) -> dict[str, Any]:
         "faults": list(dict.fromkeys(faults)),
         "notes": notes,
     }
+
+
+def _changes(solved: Any, stated: Mapping[str, Any]) -> list[str]:
+    """The tables of the problem that differ from those that a saved result was solved with."""
+    if not isinstance(solved, dict):
+        return []
+    tables = [key for key in {**stated, **solved} if key not in ("title", "solver")]
+    return [f"[{key}]" for key in tables if solved.get(key) != stated.get(key)]
 
 
 def _space(problem: Problem, saved: Mapping[str, Any]) -> tuple[Space, list[str]]:
