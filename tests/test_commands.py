@@ -158,6 +158,7 @@ def test_progress_is_shown_on_a_terminal_only(monkeypatch):
     [
         ("--output", "no/such.json"),
         ("--output", "."),
+        ("--output", "a.xlsx"),
         ("--plot", "a.jpg"),
         ("--output", KARAIVANOV),
     ],
@@ -300,3 +301,23 @@ def test_plots_are_labelled(arguments, labels, tmp_path):
 def test_a_plot_takes_its_format_from_its_name(ending, start, tmp_path):
     cli("run", KARAIVANOV, "--set", r"title='$5 or $\6'", "--plot", tmp_path / f"figure.{ending}")
     assert (tmp_path / f"figure.{ending}").read_bytes().startswith(start)
+
+
+def test_output_does_not_replace_the_technology_table(tmp_path):
+    (table := tmp_path / "table.csv").write_text("0.4,0.4,0.2\n0,0.5,0.5\n")
+    run = cli(
+        "run", example("moving-support"), f"--set=technology.table={table}", "--output", table
+    )
+    assert run.code == 2 and "being read" in run.err and table.read_text().startswith("0.4")
+
+
+def test_a_method_that_breaks_hides_no_other(monkeypatch):
+    monkeypatch.setattr("mhsolve.methods.lp.whole", never)
+    run = cli("compare", KARAIVANOV, "--methods=lp,dw", "--format=csv")
+    assert (run.code, [row["status"] for row in run.rows()]) == (1, ["failed", "optimal"])
+
+
+def test_verify_points_to_a_forgotten_setting(tmp_path):
+    cli("run", KARAIVANOV, "--set", "gamma=0.3", "--output", tmp_path / "result.json")
+    run = cli("verify", KARAIVANOV, tmp_path / "result.json")
+    assert run.code == 1 and "other [parameters]" in run.out

@@ -174,3 +174,50 @@ def test_promises_that_cannot_be_kept_are_dropped():
     result = solved("repeated", {"w": {"min": 0, "max": 30, "points": 31}})
     promises = [state["promise"] for state in result.policy]
     assert (promises[0], promises[-1]) == (10, 25) and "dropped" in result.notes[0]
+
+
+def test_a_hidden_club_may_have_a_single_action():
+    hidden = {"clubs.idle.information": "hidden"}
+    assert optimum("clubs", hidden, "lagrangian") == approx(0.5798562153)
+
+
+def test_a_monopolist_with_many_types_posts_one_price_for_each():
+    theta = 1 + 3 * np.arange(50) / 50
+    menu = {"quality": {"min": 0, "max": 5}, "price": {"min": 0, "max": 20}}
+    types = {f"t{i}": {"mass": 0.02, "parameters": {"theta": x}} for i, x in enumerate(theta)}
+    result = solved("monopoly", menu | {"types": types})
+    virtual = np.maximum(theta - 0.06 * np.arange(50)[::-1], 0)  # Mussa and Rosen
+    assert result.status == "optimal" and not result.warnings
+    assert result.objective == approx((virtual**2 / 2).mean(), abs=1e-9)
+    assert [row["at"]["quality"] for row in result.contract] == approx(virtual, abs=1e-4)
+
+
+def test_exponential_utility_over_a_wide_range_gives_the_linear_contract_of_theory():
+    document = {
+        "grids": {
+            "compensation": {"w": {"min": -20, "max": 20}},
+            "output": {"x": {"min": -7, "max": 8, "points": 31}},
+            "action": {"a": [0, 0.3, 0.6]},
+        },
+        "contract": {
+            "pay": {"w": "salary + share * x"},
+            "terms": {"salary": {"min": -5, "max": 5}, "share": {"min": 0, "max": 1}},
+        },
+        "utility": {"agent": "-exp(-3 * (w - a^2 / 2))", "principal": "x - w"},
+        "technology": {"density": "normal_pdf(x, a, 1)"},
+        "formulation": {"reservation_utility": -1},
+    }
+    result = solved(document)
+    # The least share that makes 0.3 worth its cost, less that cost and the risk premium.
+    assert result.objective == approx(0.3 - 0.3**2 / 2 - 3 * 0.15**2 / 2, abs=1e-7)
+    assert result.bound < 0.6 - 0.6**2 / 2 and not result.notes
+
+
+@pytest.mark.parametrize("beta", [0.8, 0.99])
+def test_continuous_pay_in_a_repeated_contract_is_the_limit_of_fine_grids(beta):
+    small = {"w.points": 16, "beta": beta}
+    result = solved("repeated", small | {"c.continuous": True})
+    assert result.status == "optimal"
+    assert 0 <= result.objective - optimum("repeated", small | {"c.points": 20_001}) < 1e-5
+    paid = {(row["at"]["a"], row["at"]["q"], row["at"]["c"]) for row in result.contract}
+    assert len(paid) == len({event[:2] for event in paid})

@@ -141,6 +141,10 @@ class Hybrid:
             self._offer(found, slack=0.1)
             self._record("dw", "to close the gap that the stages left", program, found)
         if program.sure_choice and not all(contract.is_sure for contract in found.contracts):
+            centres = [collapse(program.block(c.block), c) for c in found.contracts]
+            self._offer(replace(found, contracts=centres))
+            if self.best.contracts and self._closes(self.best):
+                return  # where utility is linear, the lotteries were worth nothing
             self._without_lotteries(program, found)
             if program.single_lottery:  # one action is a lottery over actions too
                 witness = self.witness

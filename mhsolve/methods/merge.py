@@ -58,9 +58,10 @@ def narrowed(block: Block, contract: Contract, axis: int) -> Contract:
         position = np.interp(mean, grid, np.arange(len(grid))).round(11)
         wide = np.bincount(q, abs(grid.searchsorted(values) - position) >= 1)[q] > 0
         if part.space.free[axis]:
-            x[:, atoms, axis] = np.where(
-                np.bincount(q)[q] > 1, mean.clip(grid[0], grid[-1]), values
-            )
+            # A mean within a hair of an end is noise, which would only make a row harder to meet.
+            hair = 1e-6 * (grid[-1] - grid[0])
+            inner = (np.bincount(q)[q] > 1) & (mean > grid[0] + hair) & (mean < grid[-1] - hair)
+            x[:, atoms, axis] = np.where(inner, mean, values)
         else:
             ends = grid[np.array([np.floor(position), np.ceil(position)], int)]
             x[:, atoms, axis] = np.where(wide, ends, values)

@@ -28,6 +28,7 @@ from mhsolve.program.program import Program, Solution
 
 _MOST_STEPS = 25
 _MOST_ACTIVE_SETS = 8
+_PATIENCE, _ASTRAY = 7, 1e-3  # give up after this many steps with larger errors, and no progress
 _FLAT = 1e-6  # the curvature given to a linear direction, on the scale of its cell
 
 
@@ -128,10 +129,13 @@ class _System:
         self.nu = self.stack.scaled(prices, [piece.mu for piece in pieces])
 
     def solve(self, watch: Watch) -> bool:
-        error = np.inf
+        errors = [np.inf]
         for _ in range(_MOST_STEPS):
             watch.check()
-            before, error = error, self._step()
+            errors.append(self._step())
+            before, error = errors[-2:]
+            if min(errors[-_PATIENCE:]) > max(min(errors), _ASTRAY):
+                raise np.linalg.LinAlgError  # nearly singular, as where many types pool
             weights = [min(piece.mass, piece.contract.share.min()) for piece in self.pieces]
             if error < 1e-13 or before / 2 < error < 1e-9 or min(weights) <= 0:
                 break

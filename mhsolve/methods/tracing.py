@@ -143,7 +143,9 @@ class FrontierTracer:
             self.columns = self._price(prices, np.full(len(prices), -np.inf), cold)
         columns, pair, weights, slopes, values = self._master(self.columns)
         prices = np.column_stack([np.ones(count), slopes])
-        negligible = 1e-4 * self.tolerance * (abs(prices) @ program.row_units)
+        # Whatever is neglected here is multiplied by 1 / (1 − β), so a steep slope excuses little.
+        negligible = 1e-4 * self.tolerance * program.row_units[0]
+        negligible += 4e-15 * abs(prices) @ program.row_units
         worth = values + program.target[0] + slopes * self._centred(self.levels)
         found = self._price(prices, worth + negligible + 4e-15 * abs(worth), self.lanes)
         if len(found.block):

@@ -11,9 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mhsolve.arrays import Floats
+from mhsolve.arrays import Floats, Ints
 from mhsolve.program.block import Block, Contract
 from mhsolve.program.bound import dual_bound
+from mhsolve.program.part import Part
 from mhsolve.program.program import Multipliers, Program, Solution
 
 # A constant added to a payoff counts toward its scale only this much: enough to cover the rounding
@@ -80,6 +81,8 @@ def statement(block: Block, contract: Contract) -> Statement:
             values[:, span] = payoff.exact(a, k, q, x)
         totals[part.accounts] += chance @ values
         size[part.accounts] += chance @ abs(values)
+        if part.space.free.sum() > 1:
+            size[part.accounts] += chance @ _cancelled(part, part.row[a, k, q], x)
         variation[part.accounts] += chance @ abs(values - part.base[a, k])
         if part.motivates:
             theirs = part.payoffs[-1].exact(everyone, k, q, x) + np.zeros((1, 1, 1))
@@ -91,6 +94,14 @@ def statement(block: Block, contract: Contract) -> Statement:
     others = block.deviations()
     gains[others] = utilities[others] - utilities[a]
     return Statement(totals, variation, scales, utilities, gains)
+
+
+def _cancelled(part: Part, rows: Ints, x: Floats) -> Floats:
+    """The size of terms that may cancel, as in θ × quality − price = 0, leaving their rounding."""
+    sizes = np.nan_to_num(abs(part.curves(rows, x, 1) * x[:, None]), posinf=0).sum(2)
+    for payoff, span in zip(part.payoffs, part.spans):
+        sizes[:, span] = np.minimum(sizes[:, span], payoff.unit)  # a slope may be all but infinite
+    return sizes
 
 
 def _violation(amount: float, scale: float, kind: str, *where: int) -> Violation:

@@ -147,7 +147,7 @@ class Program:
     def _depths(self) -> Floats | float:
         """How far below its top each account lies, under the best flat pay that meets the row.
 
-        Exponential utility over a wide range varies by 1e-17 near its top, and by 1 where it is used.
+        CARA utility may vary by 1e-17 near the top of a wide range, and by 1 where it counts.
         """
         if not (self.steep and self.single_lottery and len(self.rhs) == 2 and len(self.parts) == 1):
             return 0.0

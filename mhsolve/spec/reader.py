@@ -145,7 +145,7 @@ class Reader:
         if not set(map(type, values)) <= {int, float}:
             words = [v for v in values if isinstance(v, str) and v.isalpha() and v != "pi"]
             if len(words) == len(values) > 1 and not set(words) & {*self.kinds, *self.strays}:
-                message = f"{describe(words[0])} is not a number or a parameter. Number the cases: 0, 1, 2."
+                message = f"{describe(words[0])} is not a number. Number the cases: 0, 1, 2."
                 raise refusal(place, message)
             values = [self.number(value, f"{place}[{i}]") for i, value in enumerate(values, 1)]
         return np.array(values, dtype=float)

@@ -41,8 +41,8 @@ def _bundles(result: Result, problem: Problem) -> list[Piece]:
     pieces = [Heading("Bundles"), *lotteries.schedule(["type"], events, "types", extra)]
     if extra:
         meaning = (
-            f"A wedge is 1 − the agent's marginal rate of substitution of {names[0]} for {names[1]} "
-            f"over the principal's. Where {names[1]} is earnings, it is the marginal tax."
+            f"A wedge is 1 − the agent's marginal rate of substitution over the principal's. "
+            f"Where {names[1]} is earnings, it is the marginal tax."
         )
         pieces.append(Paragraph(meaning, aside=True))
     return pieces + lotteries.footnote(names)
