@@ -5,6 +5,7 @@ import csv
 import json
 import os
 import re
+import shutil
 import signal
 import subprocess
 import sys
@@ -113,6 +114,16 @@ def test_rows_are_in_grid_order_and_match_single_runs():
 def test_each_model_has_its_own_figures(name, vary, column, value):
     (row,) = mhsolve.sweep(mhsolve.load(example(name)), vary, jobs=1)
     assert row[column] == approx(value, abs=1e-7)
+
+
+def test_csv_tables_on_an_axis_are_read_beside_the_problem(tmp_path):
+    shutil.copy(example("moving-support"), tmp_path / "problem.toml")
+    (tmp_path / "a.csv").write_text("0.4,0.4,0.2\n0,0.5,0.5\n")
+    (tmp_path / "b.csv").write_text("1,0,0\n0,0,1\n")
+    run = cli(
+        "sweep", tmp_path / "problem.toml", "--vary", "technology.table=a.csv,b.csv", "--jobs", 1
+    )
+    assert [float(row["objective"]) for row in run.rows()] == approx([12.75, 17.75])
 
 
 def test_a_parameter_named_like_a_column_keeps_its_own():

@@ -22,6 +22,7 @@ from mhsolve.sweeping.figures import WORDS, Path, figure_paths, figures
 Row = dict[str, Any]
 
 SWEEP_FORMAT = 1
+_TABLE = "technology.table"
 _TRIED = 200  # points that must all be refused before the whole sweep is
 
 
@@ -32,10 +33,13 @@ class Job:
     method: str | None
     time_limit: float | None
     paths: list[Path]
+    tables: dict[str, Any]  # the numbers of each CSV table on an axis, by its file's name
 
     @classmethod
     def of(cls, problem: Problem, axes: Axes, method: str | None, time_limit: float | None) -> Job:
         """A mistake that spoils every point, such as a misspelt name, is refused here."""
+        files = [name for name in axes.values.get(_TABLE, ()) if isinstance(name, str)]
+        tables = {n: reload(problem, {_TABLE: n}).document["technology"]["table"] for n in files}
         errors = []
         others = random.Random(0).sample(range(axes.size), min(axes.size, _TRIED))
         for index in (0, *others):
@@ -43,7 +47,9 @@ class Job:
                 with about(problem.source):
                     example = reload(problem, axes.settings(index))
                     plan(example, method)
-                return cls(problem.document, axes, method, time_limit, figure_paths(example))
+                return cls(
+                    problem.document, axes, method, time_limit, figure_paths(example), tables
+                )
             except ProblemError as error:
                 errors.append(error)
         raise errors[0]
@@ -52,7 +58,9 @@ class Job:
     def mark(self) -> str:
         """The file's format, and a digest of all that decides its rows. Each row carries it."""
         stated = {key: value for key, value in self.document.items() if key != "title"}
-        text = json.dumps([stated, list(self.axes.values.items()), self.method])
+        text = json.dumps(
+            [stated, list(self.axes.values.items()), self.method, *self.tables.values()]
+        )
         return f"v{SWEEP_FORMAT}-{hashlib.sha256(text.encode()).hexdigest()[:16]}"
 
     @cached_property
@@ -75,8 +83,11 @@ class Job:
     def solve(self, index: int) -> Row:
         """The row of one point. Whatever goes wrong there is a row too."""
         started = perf_counter()
+        settings = self.axes.settings(index)
+        if isinstance(name := settings.get(_TABLE), str):
+            settings[_TABLE] = self.tables[name]
         try:
-            problem = load(self.document, self.axes.settings(index))
+            problem = load(self.document, settings)
             found = figures(solve(problem, self.method, time_limit=self.time_limit), self.paths)
         except ProblemError as error:
             reasons = (f"{fault.place}: {fault.message}" for fault in error.faults)
