@@ -207,7 +207,7 @@ def clubs(seed, wild=False):
         ]
         kinds[f"firm{i}"] = (
             jobs,
-            pick(random, ["k > 0", "a >= 0", "a <= k"]),
+            pick(random, ["k > 0", "a >= 0", "a == 0 or k > 0"]),
             pick(random, ["hidden", "hidden", "full"]),
         )
     types = {

@@ -247,6 +247,12 @@ def audit(document, rows):
     return objective, size, max(worst, np.max(np.abs(slack) if form.get("binding") else -slack))
 
 
+def _floor(utilities):
+    """A thousandth of a modest value. A size is no less, since a utility's terms may cancel."""
+    sizes = np.abs(utilities)
+    return 1e-3 * np.quantile(sizes[sizes > 0], 0.25, method="lower") if sizes.any() else 1e-300
+
+
 def _audit_moral_hazard(document, rows):
     actions, inputs, outputs = (points(document, role) for role in ("action", "input", "output"))
     every_action = {name: np.array([a[name] for a in actions]) for name in actions[0]}
@@ -257,6 +263,13 @@ def _audit_moral_hazard(document, rows):
 
     for row in rows:
         blocks[where(actions, row), where(inputs, row)].append(row)
+    on_grid = np.array(
+        [
+            value(document["utility"]["agent"], every_action | inputs[0] | outputs[-1] | pay)
+            + np.zeros(len(actions))
+            for pay in points(document, "compensation")
+        ]
+    )
     totals, worst = np.zeros(5), 0.0
     for (a, k), own in blocks.items():
         covered, utility, sums = np.zeros(len(outputs)), np.zeros(len(actions)), np.zeros(5)
@@ -269,6 +282,7 @@ def _audit_moral_hazard(document, rows):
             covered[q] += share
             utility += share * p[:, k, q] * u
             size = abs(u[a]) + abs(u - u[a])[np.arange(len(u)) != a].min(initial=abs(u[a]))
+            size += _floor(on_grid)
             sums += (
                 share
                 * p[a, k, q]
@@ -279,6 +293,10 @@ def _audit_moral_hazard(document, rows):
         worst = max(worst, abs(covered - 1).max())
         if document["formulation"].get("information") != "full":
             worst = max(worst, (utility.max() - utility[a]) / (sums[2] + 1e-300))
+            # Beside a utility of −1e15, a double cannot show that a twin action is cheaper.
+            cheaper = (on_grid >= on_grid[:, [a]]).all(0) & (on_grid > on_grid[:, [a]]).any(0)
+            if (cheaper & (p[:, k] == p[a, k]).all(1)).any():
+                worst = max(worst, 1e-12)
         totals += sum(row["probability"] for row in own) * sums
     return totals[1:3], totals[3:], max(worst, abs(totals[0] - 1))
 
@@ -293,12 +311,10 @@ def _audit_screening(document, rows):
         terms = [measure(value(document["utility"][who], at)) for at in names]
         return sum(r["probability"] * x for r, x in zip(rows, terms) if r["type"] == claimed)
 
+    own, grid = next(iter(types.values()))["parameters"], points(document, "allocation")
+
     def floor(who):
-        """A thousandth of a typical value, since the terms of a utility may cancel to nothing."""
-        own = next(iter(types.values()))["parameters"]
-        grid = points(document, "allocation")
-        sizes = np.abs([value(document["utility"][who], at | own) for at in grid])
-        return 1e-3 * np.quantile(sizes[sizes > 0], 0.25, method="lower") if sizes.any() else 1e-300
+        return _floor([value(document["utility"][who], at | own) for at in grid])
 
     u = np.array([[expected("agent", t, s) for s in types] for t in types])
     size = np.array([max(expected("agent", t, s, abs) for s in types) for t in types])

@@ -14,6 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from mhsolve.arrays import Floats
+from mhsolve.errors import SolverError
 from mhsolve.methods.master import Master
 from mhsolve.methods.merge import merge_solution
 from mhsolve.methods.polish import merged, polish
@@ -47,6 +48,10 @@ class DantzigWolfe:
         except Stopped:
             solution = self._incumbent()
             solution.multipliers, solution.stopped = self._witness, True
+        except SolverError:  # late columns can be so alike that they leave the master singular
+            if not (solution := self._incumbent()).contracts:
+                raise
+            solution.multipliers = self._witness
         solution.iterations = self._rounds
         return solution
 

@@ -15,7 +15,6 @@ from typing import Any
 
 import numpy as np
 
-from mhsolve.errors import SolverError
 from mhsolve.methods.dantzig_wolfe import DantzigWolfe
 from mhsolve.methods.merge import collapse, merge_solution
 from mhsolve.methods.mpec import solve_mpec
@@ -133,10 +132,7 @@ class Hybrid:
                 break
             seeds += [*found.contracts, *entering]
         if not self._closes(found):
-            try:
-                found = DantzigWolfe(program, self.options, self.watch).solve(program, seeds)
-            except SolverError:  # SQP's ends can be so alike that they leave the master singular
-                found = DantzigWolfe(program, self.options, self.watch).solve(program)
+            found = DantzigWolfe(program, self.options, self.watch).solve(program, seeds)
             self._closes(found)
             self._offer(found, slack=0.1)
             self._record("dw", "to close the gap that the stages left", program, found)
