@@ -76,9 +76,11 @@ def _scaling() -> bool:
 
     from mhsolve.report.plots.canvas import draw
 
+    times = [1000 * m.seconds for found in curves.values() for m in found.values() if not m.failure]
+
     def curve(panel: Axes, name: str) -> None:
         panel.loglog(list(curves[name]), [1000 * m.seconds for m in curves[name].values()], "o-")
-        panel.set(xlabel=name, ylabel="milliseconds")
+        panel.set(xlabel=name, ylabel="milliseconds", ylim=(min(10, min(times)), 1.3 * max(times)))
         for axis in (panel.xaxis, panel.yaxis):
             axis.set_major_formatter("{x:,.0f}")
             axis.set_minor_formatter("")

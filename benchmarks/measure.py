@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -14,7 +15,7 @@ from time import perf_counter
 from benchmarks.cases import Case
 
 TIME_OUT = 300  # seconds, for one side of one case
-MEMORY = 12 * 2**30  # bytes of address space
+MEMORY = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 3 // 4  # of address space
 _BUDGET = 3.0  # seconds of repeats, of which there are at least three unless one takes a minute
 
 
@@ -34,7 +35,7 @@ def measure(case: Case, peer: bool = False) -> Measure:
     except subprocess.TimeoutExpired:
         return Measure(failure=f"timed out at {TIME_OUT} s")
     if "MemoryError" in child.stderr or "bad_alloc" in child.stderr:
-        return Measure(failure=f"out of memory at {MEMORY // 2**30} GB")
+        return Measure(failure=f"out of memory at {MEMORY / 1e9:.0f} GB")
     if child.returncode:
         return Measure(failure=f"failed: {child.stderr.splitlines()[-1:] or child.returncode}")
     return Measure(**json.loads(child.stdout.splitlines()[-1]))

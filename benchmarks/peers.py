@@ -76,7 +76,7 @@ def textbook_lp(e: Economy) -> float:
         np.append(np.zeros(equal.shape[0] - 1), 1),
     )
     if found.status != 0:  # HiGHS reports a lack of memory as a status
-        raise MemoryError(found.message)
+        raise (MemoryError if "memory" in found.message.lower() else RuntimeError)(found.message)
     return float(-found.fun)
 
 
