@@ -7,7 +7,7 @@ import numpy as np
 from mhsolve.arrays import Floats, Ints
 from mhsolve.program.family import Family, Lagrangian, Response
 
-_SEARCH_STEPS = 7
+_SEARCH_STEPS = 3  # more cost more than the solves they save, and fewer leave large problems loose
 _NEAR = np.array([-1, 1])
 _FAR = np.array([-1, -1 / 2, -1 / 6, -1 / 20, 1 / 20, 1 / 4, 1])  # as shares of the action grid
 
