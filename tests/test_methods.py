@@ -1,5 +1,6 @@
 """What is particular to each method, and how all of them stop."""
 
+import json
 import pickle
 import signal
 import subprocess
@@ -10,6 +11,7 @@ import pytest
 from pytest import approx
 
 import mhsolve
+from mhsolve.methods.watch import Watch
 from mhsolve.options import METHODS
 from tests.support import example, optimum, solved
 
@@ -92,6 +94,38 @@ def test_ctrl_c_returns_the_best_so_far(method):
         solved("heavy-tails", LONG, method, progress=lambda _: signal.raise_signal(signal.SIGINT))
     assert caught.value.result.status == "stopped"
     assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+
+
+def test_a_large_program_is_solved_alike_on_its_own_thread(monkeypatch):
+    monkeypatch.setattr("mhsolve.methods.highs._DEAF_NONZEROS", 0)
+    assert optimum("prescott", method="lp") == approx(1.8949683007, abs=1e-9)
+
+
+def test_a_failure_on_another_thread_is_raised():
+    with pytest.raises(ZeroDivisionError):
+        Watch().wait_for(lambda: 1 / 0)
+
+
+def test_ctrl_c_ends_the_command_though_highs_never_polls():
+    script = """
+import os, signal, threading
+from mhsolve.cli import main
+from mhsolve.methods import highs
+
+def deaf(_):
+    os.kill(os.getpid(), signal.SIGINT)
+    threading.Event().wait()
+
+highs._DEAF_NONZEROS, highs._core._Highs.run = 0, deaf
+signal.signal(signal.SIGINT, signal.default_int_handler)
+raise SystemExit(main())
+"""
+    arguments = ["run", example("karaivanov"), "--method", "lp", "--format", "json"]
+    done = subprocess.run(
+        [sys.executable, "-c", script, *arguments], capture_output=True, timeout=60
+    )
+    assert done.returncode == 130
+    assert json.loads(done.stdout)["status"] == "stopped"
 
 
 def test_a_stopped_run_reports_a_contract_and_a_bound():

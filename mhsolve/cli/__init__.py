@@ -22,8 +22,25 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for variable in THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")
     prepare_streams()
+    code = _guarded(list(sys.argv[1:] if arguments is None else arguments))
+    if arguments is None:
+        _leave_if_held_up(code)
+    return code
+
+
+def _leave_if_held_up(code: int) -> None:
+    """Python would wait for a solver's thread that the time limit has already given up on."""
+    from mhsolve.methods.watch import work_was_left_running
+
+    if work_was_left_running():
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(code)
+
+
+def _guarded(arguments: list[str]) -> int:
     try:
-        return _dispatch(list(sys.argv[1:] if arguments is None else arguments))
+        return _dispatch(arguments)
     except ProblemError as error:
         tell(str(error))
         return exits.BAD_INPUT

@@ -38,6 +38,7 @@ _REMEDIES: tuple[dict[str, Any], ...] = (
     {"primal_feasibility_tolerance": 1e-8, "dual_feasibility_tolerance": 1e-8},
 )
 _WATCHED_NONZEROS = 10_000  # a smaller program is solved before anyone could tell
+_DEAF_NONZEROS = 1_000_000  # HiGHS sets up without polling, which takes seconds on a larger one
 
 
 class Highs:
@@ -112,16 +113,23 @@ class Highs:
         size = self._highs.getNumRow() + self._highs.getNumCol()
         self._highs.setOptionValue("simplex_iteration_limit", 2000 + 20 * size)
         self._highs.setOptionValue("ipm_iteration_limit", 500)
-        self._highs.run()
+        self._call()
         if self._highs.getModelStatus() == _Status.kNotset and self._options["threads"]:
             # The user's own code has started HiGHS with more threads, and it allows only one count.
             self._options["threads"] = 0
             self._set({"threads": 0})
-            self._highs.run()
+            self._call()
         status = self._highs.getModelStatus()
         if status == _Status.kInterrupt:
             raise Stopped
         return status
+
+    def _call(self) -> None:
+        if self.nonzeros <= _DEAF_NONZEROS:
+            self._highs.run()
+        elif not self.watch.wait_for(self._highs.run):
+            self._highs = _core._Highs()  # the old one still belongs to its thread
+            raise Stopped
 
     def _start_watching(self) -> None:
         """Poll from inside the run, which also lets Python see Ctrl-C."""

@@ -10,6 +10,8 @@ from time import perf_counter
 from typing import Any
 
 _REPORT_EVERY = 0.1  # seconds
+_GRACE = 0.5  # seconds for work on another thread to notice that time is up
+_WORKER = "mhsolve-watched"
 
 
 class Stopped(Exception):
@@ -24,12 +26,12 @@ class Watch:
         self.deadline = self.started + (time_limit or float("inf"))
         self.interrupted = False
         self.activity = "solving"
-        self._progress = progress
+        self._progress, self._owner = progress, threading.get_ident()
         self._next_report = self.started + _REPORT_EVERY
 
     def expired(self) -> bool:
         now = perf_counter()
-        if self._progress and now >= self._next_report:
+        if self._progress and now >= self._next_report and threading.get_ident() == self._owner:
             self._next_report = now + _REPORT_EVERY
             self._progress(self.activity)
         return self.interrupted or now >= self.deadline
@@ -38,6 +40,28 @@ class Watch:
         self.activity = activity or self.activity
         if self.expired():
             raise Stopped
+
+    def wait_for(self, work: Callable[[], object]) -> bool:
+        """Run work that is slow to poll on another thread. False if time ran out before it ended.
+
+        It is then left to stop by itself, and nothing that it uses may be touched again.
+        """
+        from concurrent.futures import ThreadPoolExecutor, wait
+
+        pool = ThreadPoolExecutor(1, _WORKER)
+        running = pool.submit(work)
+        try:
+            while not (running.done() or self.expired()):
+                wait([running], _REPORT_EVERY)
+            wait([running], _GRACE)
+        except BaseException:
+            self.interrupted = True
+            raise
+        finally:
+            pool.shutdown(wait=(ended := running.done()))
+        if ended:
+            running.result()
+        return ended
 
     @contextmanager
     def catching_interrupt(self) -> Iterator[None]:
@@ -58,3 +82,7 @@ class Watch:
             yield
         finally:
             signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+def work_was_left_running() -> bool:
+    return any(thread.name.startswith(_WORKER) for thread in threading.enumerate())
