@@ -13,7 +13,7 @@ from pytest import approx
 import mhsolve
 from mhsolve.methods.watch import Watch
 from mhsolve.options import METHODS
-from tests.support import example, optimum, solved
+from tests.support import example, optimum, solved, started
 
 # Long enough for any method that it reports progress many times over.
 LONG = {"a.points": 161, "c.points": 41, "q.points": 41, "formulation.lotteries": "all"}
@@ -121,11 +121,10 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 raise SystemExit(main())
 """
     arguments = ["run", example("karaivanov"), "--method", "lp", "--format", "json"]
-    done = subprocess.run(
-        [sys.executable, "-c", script, *arguments], capture_output=True, timeout=60
-    )
-    assert done.returncode == 130
-    assert json.loads(done.stdout)["status"] == "stopped"
+    with started(*arguments, command=[sys.executable, "-c", script]) as process:
+        out, _ = process.communicate(timeout=60)
+    assert process.returncode == 130
+    assert json.loads(out)["status"] == "stopped"
 
 
 def test_a_stopped_run_reports_a_contract_and_a_bound():

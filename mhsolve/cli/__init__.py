@@ -33,9 +33,7 @@ def _leave_if_held_up(code: int) -> None:
     from mhsolve.methods.watch import work_was_left_running
 
     if work_was_left_running():
-        sys.stdout.flush()
-        sys.stderr.flush()
-        os._exit(code)
+        os._exit(code)  # `show` and `tell` have flushed all that was written
 
 
 def _guarded(arguments: list[str]) -> int:
