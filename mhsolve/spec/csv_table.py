@@ -122,9 +122,15 @@ def _find_rows(lines: list[Line], rows: Role, output: Role) -> tuple[list[Line],
 
     headers = [lines[i] for i in full[: max(spare, 0)]]
     if not 0 <= spare <= len(output.grids) or not all(_may_head(h, output) for h in headers):
-        found = len(full) - (len(full) > 1 and not _sums_to_one(lines[full[0]], output))
-        raise refusal("", _miscount(found, rows))
+        raise refusal("", _miscount(_count_rows([lines[i] for i in full], output), rows))
     return lines[:top], [lines[i] for i in full[spare:]]
+
+
+def _count_rows(lines: list[Line], output: Role) -> int:
+    """The first line is a header if it is the output grid, or is alone in not summing to 1."""
+    first, *rest = lines
+    odd = not _sums_to_one(first, output) and all(_sums_to_one(line, output) for line in rest)
+    return len(lines) - (bool(rest) and (odd or _is_output_grid(first, output)))
 
 
 def _miscount(found: int, rows: Role) -> str:
