@@ -3,12 +3,14 @@
 import contextlib
 import csv
 import json
+import logging
 import os
 import re
 import shutil
 import signal
 import subprocess
 import sys
+from unittest.mock import Mock
 
 import psutil
 import pytest
@@ -16,6 +18,7 @@ from pytest import approx
 
 import mhsolve
 from mhsolve.sweeping.axes import parse_axes
+from mhsolve.sweeping.cluster import Cluster
 from mhsolve.sweeping.job import Job
 from tests.support import ROOT, cli, example, optimum, started, wait_for
 
@@ -298,3 +301,15 @@ def test_a_cluster_gives_the_same_rows_though_a_worker_dies(tmp_path, long_rows)
         assert process.returncode == 2 and "--resume" in said and "Traceback" not in said
     assert cli(*LONG, "--output", path, "--resume").code == 0
     assert untimed(read(path)) == long_rows
+
+
+@pytest.mark.parametrize("module", ["client", "batched", "core"])
+def test_dask_logs_no_traceback_while_a_cluster_is_open(monkeypatch, module):
+    monkeypatch.setattr("distributed.Client", Mock())
+    log, heard = logging.getLogger(f"distributed.{module}"), Mock(level=0)
+    monkeypatch.setattr(log, "handlers", [heard])
+    with contextlib.closing(Cluster("tcp://127.0.0.1:1")):
+        log.error("hidden", exc_info=OSError())
+        log.error("plain")
+    log.error("after", exc_info=OSError())
+    assert [call.args[0].msg for call in heard.handle.call_args_list] == ["plain", "after"]

@@ -16,7 +16,6 @@ from mhsolve.sweeping.job import Job, Row
 from mhsolve.version import __version__
 
 _IN_FLIGHT = 2_000  # enough to keep a large cluster busy, without flooding its scheduler
-_LOG = logging.getLogger("distributed.client")
 _unpacked = lru_cache(maxsize=1)(pickle.loads)
 
 
@@ -34,12 +33,14 @@ class Cluster:
         except (OSError, ValueError) as error:
             message = f"no scheduler answers there ({error}). Check the address: tcp://HOST:PORT."
             raise refusal(place, message) from None
-        _LOG.addFilter(_has_no_traceback)
+        for log in _dask_logs():
+            log.addFilter(_has_no_traceback)
 
     def close(self) -> None:
         """Leave the cluster running. It drops the points that are still waiting."""
         self._client.close()
-        _LOG.removeFilter(_has_no_traceback)
+        for log in _dask_logs():
+            log.removeFilter(_has_no_traceback)
 
     def solve(self, job: Job, points: Sequence[int]) -> Generator[Row]:
         """Rows in the order that they finish. The scheduler reassigns a dead worker's points."""
@@ -77,6 +78,12 @@ class Cluster:
                 row = job.lost(index)
             yield row
             submit(1)
+
+
+def _dask_logs() -> list[logging.Logger]:
+    """Each of them, since a logger's filter does not apply to its children."""
+    names = list(logging.root.manager.loggerDict)
+    return [logging.getLogger(name) for name in names if name.split(".")[0] == "distributed"]
 
 
 def _has_no_traceback(record: logging.LogRecord) -> bool:
