@@ -10,7 +10,7 @@ import sys
 from collections.abc import Iterable
 from pathlib import Path
 
-from benchmarks import shell
+from benchmarks import shell, topics
 from benchmarks.cases import CASES, DIMENSIONS, Case
 from benchmarks.measure import Measure, measure
 from mhsolve.sweeping import THREAD_VARIABLES
@@ -90,7 +90,8 @@ def _scaling() -> bool:
 
 
 def main(only: list[str]) -> int:
-    known = [*CASES, "start-up", "sweeps", "sqp", "scaling"]
+    every = CASES | topics.cases()
+    known = [*every, "start-up", "sweeps", "sqp", "scaling"]
     if unknown := set(only) - set(known):
         sys.exit(f"Unknown: {', '.join(unknown)}. Choose from: {' '.join(known)}")
     chosen, sound = only or known, True
@@ -100,9 +101,9 @@ def main(only: list[str]) -> int:
             for label, figure, target, met in rows() if name in chosen else ():
                 _row([label, figure, target + " **missed**" * (not met)])
     os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))  # one core for each side
-    if cases := [name for name in chosen if name in CASES]:
+    if cases := [name for name in chosen if name in every]:
         _header("case", "answer", "mhsolve", "peer", "ratio", "target")
-        sound &= all([_side_by_side(name, CASES[name]) for name in cases])  # noqa: C419
+        sound &= all([_side_by_side(name, every[name]) for name in cases])  # noqa: C419
     if "scaling" in chosen:
         sound &= _scaling()
     if "sqp" in chosen:

@@ -14,11 +14,13 @@ class Case:
     file: str
     overrides: dict[str, Any] = field(default_factory=dict)
     method: str | None = None
-    peer: str | None = None  # a function of benchmarks.peers
+    # A function of benchmarks.peers, or the dotted name of one that takes the Problem.
+    peer: str | None = None
     agreement: float = 1e-8  # relative; an interior-point peer stops sooner than a simplex one
     ratio: float | None = None  # the targets: times faster than the peer, and at most these
     seconds: float | None = None
     megabytes: float | None = None
+    statuses: tuple[str, ...] = ("optimal",)  # that count as solved
 
     @property
     def path(self) -> Path:
@@ -44,7 +46,7 @@ CASES = {
     "taxation": Case("taxation", seconds=0.5, megabytes=400),
     "income-tax": Case("income-tax", seconds=20),
     "clubs": Case("clubs", seconds=0.1),
-    "executive": Case("executive", seconds=3),
+    "executive": Case("executive", seconds=3, statuses=("optimal", "feasible")),
     "repeated": Case("repeated", seconds=0.3),
     "non-separable-77": Case("prescott", _ENTANGLED, peer="textbook_lp"),
     "non-separable-305": Case("prescott", _ENTANGLED | {"a.step": 0.00625}),

@@ -9,6 +9,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
+from importlib import import_module
 from statistics import median
 from time import perf_counter
 
@@ -45,6 +46,13 @@ def _work(case: Case, peer: bool) -> Callable[[], float]:
     """Load plus solve, audit included. A peer is handed its arrays for nothing."""
     import mhsolve
 
+    if peer and "." in str(case.peer):
+        module, _, name = str(case.peer).rpartition(".")
+        function, loaded = (
+            getattr(import_module(module), name),
+            mhsolve.load(case.path, case.overrides),
+        )
+        return lambda: function(loaded)
     if peer:
         from benchmarks import peers
 
@@ -56,7 +64,7 @@ def _work(case: Case, peer: bool) -> Callable[[], float]:
         result = mhsolve.solve(problem, case.method)
         if problem.solver.lagrangian.raw:
             return result.recommendations[0]["probability"]
-        assert result.status == ("feasible" if problem.pay_rule else "optimal"), result.status
+        assert result.status in case.statuses, result.status
         return float(result.objective or 0)
 
     return solve

@@ -13,8 +13,8 @@ import unopy
 import mhsolve
 from benchmarks.cases import CASES, Case
 from mhsolve.arrays import Floats
-from mhsolve.methods import sqp
-from mhsolve.methods.watch import Watch
+from mhsolve.solvers.backends import sqp
+from mhsolve.watch import Watch
 
 _SURE = {"formulation.lotteries": "none", "c.continuous": True}
 _PROBLEMS = {

@@ -2,42 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from mhsolve.errors import Fault, NotApplicableError, did_you_mean, refusal
-from mhsolve.methods import METHODS
-from mhsolve.models.base import Choices
-from mhsolve.program.program import Program
+from mhsolve.models import module_of
+from mhsolve.models.base import Choices, Model, choice_space
+from mhsolve.solvers import solver_of
+from mhsolve.solvers.methods import METHODS
 from mhsolve.spec.problem import Problem
-
-# Below this many nonzeros, writing the whole LP out is quicker than decomposing it.
-_SMALL_LP = 5_000
-_SMALL_REPEATED_LP = 2_000_000  # where one LP serves every promise, by warm starts
 
 
 @dataclass(frozen=True)
 class Plan:
     method: str  # may be "auto"
     choices: Choices
-    repeated: bool = False
     notes: tuple[str, ...] = ()
 
-    def adapted(self, program: Program) -> Program:
-        """On a grid, forbidding random pay would make an integer program, so `lp` allows it."""
-        return replace(program, sure_choice=False) if self.choices == "grid" else program
+    def model(self, problem: Problem) -> Model:
+        return build_model(problem, self.choices)
 
-    def method_for(self, program: Program) -> str:
+    def method_for(self, model: Model) -> str:
         if self.method != "auto":
             return self.method
-        concave = all(part.strictly_concave for part in program.parts)
-        if program.schedule is not None or (program.sure_choice and not concave):
-            return "hybrid"
-        if program.continuous or program.one_block:
-            return "dw"
-        if self.repeated:
-            traced = program.families[0].has_hull and not program.steep
-            return "dw" if traced or program.nonzeros > _SMALL_REPEATED_LP else "lp"
-        return "lp" if program.nonzeros <= _SMALL_LP else "dw"
+        return solver_of(model.program).automatic(model.program)
+
+
+def build_model(problem: Problem, choices: Choices) -> Model:
+    return module_of(problem.model, "model").build(problem, choice_space(problem, choices))
 
 
 def known_method(name: str) -> str:
@@ -78,15 +69,15 @@ def plan(problem: Problem, method: str | None) -> Plan:
         )
     if choices == "ranges" and (freed := [name for name in ranges if name not in stated]):
         notes.append(f"hybrid took {', '.join(freed)} as continuous. The problem states a grid.")
-    return Plan(method, choices, problem.model == "repeated", tuple(notes))
+    return Plan(method, choices, tuple(notes))
 
 
 def obstacle(problem: Problem, method: str) -> str | None:
     """Why the method cannot take this problem, if it cannot."""
     if problem.pay_rule is not None and method not in ("auto", "hybrid"):
         return "choosing the terms of a [contract] is not a lottery program"
-    if problem.model == "repeated" and method in ("hybrid", "lagrangian"):
-        return "the repeated model traces a whole frontier by warm starts"
+    if reason := module_of(problem.model, "model").obstacle(problem, method):
+        return reason
     has_range = any(grid.is_range for grid in problem.choice.grids)
     if method == "hybrid" and not has_range:
         return "no variable is given as a range, so nothing can be continuous"

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, fields
-from typing import Any
+from inspect import get_annotations
+from typing import TYPE_CHECKING, Any, Self, TypedDict
 
 import numpy as np
 
+from mhsolve.report.data import flat_row
 from mhsolve.version import FORMAT, __version__
 
 
 @dataclass(frozen=True, repr=False)
 class Result:
-    """The fields are described in docs/results.md. Those of one model are attributes too."""
+    """The fields are described in docs/results.md. Each model's subclass declares its own."""
 
     title: str
     model: str
@@ -39,17 +41,33 @@ class Result:
     problem: dict[str, Any] = field(default_factory=dict)
     timings: dict[str, float] = field(default_factory=dict)
     iterations: int = 0
+    certificate: dict[str, Any] | None = None
+    # The fields that a subclass declares. One that does not apply is absent, as it is in the JSON.
     _details: dict[str, Any] = field(default_factory=dict)
 
-    def __getattr__(self, name: str) -> Any:
-        try:
-            return vars(self)["_details"][name]
-        except KeyError:
-            raise AttributeError(f"this result has no field '{name}'") from None
+    @classmethod
+    def of(cls, **given: Any) -> Self:
+        """A result from the common fields and those that its model's class declares, mixed."""
+        details = {name: given.pop(name) for name in list(given) if name not in _COMMON}
+        declared = {name for base in cls.__mro__[:-1] for name in get_annotations(base)}
+        if unknown := details.keys() - declared:
+            raise TypeError(f"{cls.__name__} declares no field {', '.join(sorted(unknown))}")
+        return cls(**given, _details=details)
+
+    if not TYPE_CHECKING:  # to a type checker, only the declared fields exist
+
+        def __getattr__(self, name: str) -> Any:
+            try:
+                return vars(self)["_details"][name]
+            except KeyError:
+                raise AttributeError(f"this result has no field '{name}'") from None
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self._details]
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, as data that is strict JSON."""
-        own = {f.name: getattr(self, f.name) for f in fields(self) if f.name != "_details"}
+        own = {name: getattr(self, name) for name in _COMMON}
         return dict(_strict({"format": FORMAT, "version": __version__} | own | self._details))
 
     def records(self) -> list[dict[str, Any]]:
@@ -66,15 +84,28 @@ class Result:
         return result_html(self)
 
 
-def flat_row(row: dict[str, Any]) -> dict[str, Any]:
-    """A contract row with its variables as columns. One named like a field gets `at.` before it."""
-    flat: dict[str, Any] = {}
-    for key, value in row.items():
-        if key == "at":
-            flat |= {f"at.{name}" if name in row else name: x for name, x in value.items()}
-        else:
-            flat[key] = value
-    return flat
+_COMMON = tuple(f.name for f in fields(Result) if f.name != "_details")
+
+
+class Stage(TypedDict):
+    stage: str
+    detail: str
+    objective: float | None
+    seconds: float
+
+
+class Trace(TypedDict):
+    dual_value: list[float]
+    prices: list[list[float]]
+    action: list[int]
+    choices: list[list[float]]
+
+
+class StagedResult(Result):
+    """The result of a model that `hybrid` and `lagrangian` can solve."""
+
+    stages: list[Stage]
+    trace: Trace
 
 
 def _strict(data: Any) -> Any:
@@ -85,13 +116,6 @@ def _strict(data: Any) -> Any:
     if isinstance(data, list | tuple):
         return [_strict(value) for value in data]
     return _strict(data.tolist()) if isinstance(data, np.ndarray | np.generic) else data
-
-
-def make_result(**given: Any) -> Result:
-    """A Result from its own fields and those of the model, mixed."""
-    own = {f.name for f in fields(Result)}
-    details = {name: value for name, value in given.items() if name not in own}
-    return Result(**{name: given[name] for name in own & given.keys()}, _details=details)
 
 
 class Interrupted(KeyboardInterrupt):

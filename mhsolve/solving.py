@@ -4,21 +4,27 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import partial
 from time import perf_counter
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mhsolve.certificate import certifier
+from mhsolve.certificate.verdict import Certificate
 from mhsolve.errors import SolverError, about, refusal
-from mhsolve.methods.runner import Outcome, Runner
-from mhsolve.methods.watch import Watch
-from mhsolve.models import model_class
-from mhsolve.models.base import choice_space
-from mhsolve.planning import Plan, plan
-from mhsolve.program.program import Program
+from mhsolve.models import module_of
+from mhsolve.models.base import Model, choice_space
+from mhsolve.planning import plan
 from mhsolve.program.space import Space
-from mhsolve.result import Interrupted, Result, make_result
+from mhsolve.result import Interrupted
+from mhsolve.solvers import Outcome, solver_of
+from mhsolve.solvers.runner import Runner
 from mhsolve.spec.problem import Problem
+from mhsolve.watch import Watch
+
+if TYPE_CHECKING:
+    from mhsolve.models.typing import AnyResult
 
 
 def solve(
@@ -27,7 +33,7 @@ def solve(
     *,
     time_limit: float | None = None,
     progress: Callable[[str], None] | None = None,
-) -> Result:
+) -> AnyResult:
     """Solve a loaded problem. `method` and `time_limit` override those of its `[solver]` table.
 
     `progress` is called a few times a second with a line on what is happening. An infeasible
@@ -42,11 +48,13 @@ def solve(
         chosen = plan(problem, method)
         space = choice_space(problem, chosen.choices)
         if problem.model == "repeated":
-            from mhsolve.dynamic.answer import solve_repeated
+            from mhsolve.solvers.dynamic.answer import solve_repeated
 
             fields, built = solve_repeated(problem, space, chosen, runner)
         else:
-            fields, built = _solve_static(problem, space, chosen, runner)
+            model = module_of(problem.model, "model").build(problem, space)
+            built = perf_counter()
+            fields = _solved(model, chosen.method_for(model), runner)
 
     finished, audit = perf_counter(), runner.audit_seconds
     fields["notes"] = [*chosen.notes, *fields.get("notes", [])]
@@ -54,7 +62,7 @@ def solve(
     fields["warnings"] += _range_warnings(space, fields.get("contract", []))
     roles = {"choice": problem.choice, "output": problem.output, "action": problem.action}
     roles |= {"input": problem.input, "promise": problem.promise}
-    result = make_result(
+    result = module_of(problem.model, "result").RESULT.of(
         title=problem.title,
         model=problem.model,
         continuous=list(space.free_names),
@@ -81,31 +89,37 @@ def check_request(problem: Problem, time_limit: float | None) -> None:
         raise refusal("time limit", f"{time_limit} is not positive. Give it in seconds.")
 
 
-def _solve_static(
-    problem: Problem, space: Space, chosen: Plan, runner: Runner
-) -> tuple[dict[str, Any], float]:
-    model = model_class(problem.model)(problem, space)
-    program, built = chosen.adapted(model.program), perf_counter()
-    model.program = program
-    outcome = runner.run(chosen.method_for(program), program)
+def _solved(model: Model, method: str, runner: Runner) -> dict[str, Any]:
+    program = model.program
+    outcome = solver_of(program).solve(program, method, runner)
     solution, certificate = outcome.solution, outcome.certificate
-    fields = verdict(outcome, program) | solution.details
+    if certificate.status == "failed":
+        raise SolverError("it found neither a contract nor a proof of infeasibility")
+    fields = verdict_fields(outcome) | {"size": program.size} | solution.details
+    if "bound" in fields or certificate.status == "infeasible":
+        fields["certificate"] = certifier(program).saved(program, solution)
     if certificate.audit is not None:
         described = model.describe(solution, certificate.audit)
         for key in ("notes", "warnings"):
             described[key] = fields.get(key, []) + described.get(key, [])
         fields |= described
     elif certificate.status == "infeasible":
-        assert solution.multipliers is not None
         try:
-            reason = model.explain(solution.multipliers, lambda p: runner.run("dw", p).certificate)
+            fields["message"] = model.explain(solution, partial(_solved_aside, runner=runner))
         except SolverError:  # the proof stands, even if the search for its reason fails
-            reason = "No contract satisfies the constraints. Relax one, or widen the ranges."
-        fields["message"] = reason
-    return fields, built
+            fields["message"] = (
+                "No contract satisfies the constraints. Relax one, or widen the ranges."
+            )
+    return fields
 
 
-def verdict(outcome: Outcome, program: Program) -> dict[str, Any]:
+def _solved_aside(program: Any, runner: Runner) -> tuple[Any, Certificate[Any]]:
+    solver = solver_of(program)
+    outcome = solver.solve(program, solver.automatic(program), runner)
+    return outcome.solution, outcome.certificate
+
+
+def verdict_fields(outcome: Outcome[Any]) -> dict[str, Any]:
     """The result's fields that come from the certificate."""
     solution, certificate = outcome.solution, outcome.certificate
     fields: dict[str, Any] = {
@@ -113,7 +127,6 @@ def verdict(outcome: Outcome, program: Program) -> dict[str, Any]:
         "status": certificate.status,
         "iterations": solution.iterations,
         "notes": list(solution.notes),
-        "size": {"blocks": program.blocks, "variables": program.variables},
     }
     if certificate.status == "stopped" and solution.gave_up:
         fields["message"] = (
@@ -121,7 +134,7 @@ def verdict(outcome: Outcome, program: Program) -> dict[str, Any]:
             "that there is none. Loosen the bounds, or raise solver.hybrid.starts."
         )
     elif certificate.status == "stopped":
-        found = "the gap closed" if solution.contracts else "any contract was found"
+        found = "the gap closed" if certificate.audit else "any contract was found"
         fields["message"] = f"Stopped before {found}."
     if certificate.contradicted:
         fields["message"] = (
@@ -138,7 +151,7 @@ def verdict(outcome: Outcome, program: Program) -> dict[str, Any]:
         )
     if (audit := certificate.audit) is not None:
         fields |= {"objective": audit.objective, "max_violation": audit.max_violation}
-        fields["objective_scale"] = float(audit.scales[0])
+        fields["objective_scale"] = audit.scale
         if "bound" in fields:
             fields["gap"] = max(certificate.bound - audit.objective, 0.0)
     return fields

@@ -7,13 +7,13 @@ import numpy as np
 import pytest
 
 import mhsolve
-from mhsolve.methods.dantzig_wolfe import DantzigWolfe
-from mhsolve.methods.highs import Highs
-from mhsolve.methods.watch import Watch
+from mhsolve.certificate.lottery import certify
 from mhsolve.models.base import choice_space
-from mhsolve.models.moral_hazard import MoralHazard
-from mhsolve.program.audit import certify
+from mhsolve.models.moral_hazard.model import MoralHazard
 from mhsolve.program.program import Solution
+from mhsolve.solvers.backends.highs import Highs
+from mhsolve.solvers.decomposition.method import DantzigWolfe
+from mhsolve.watch import Watch
 from tests.support import cli, example, solved
 
 

@@ -312,7 +312,7 @@ def test_output_does_not_replace_the_technology_table(tmp_path):
 
 
 def test_a_method_that_breaks_hides_no_other(monkeypatch):
-    monkeypatch.setattr("mhsolve.methods.lp.whole", never)
+    monkeypatch.setattr("mhsolve.solvers.lp.method.whole", never)
     run = cli("compare", KARAIVANOV, "--methods=lp,dw", "--format=csv")
     assert (run.code, [row["status"] for row in run.rows()]) == (1, ["failed", "optimal"])
 

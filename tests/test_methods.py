@@ -11,8 +11,8 @@ import pytest
 from pytest import approx
 
 import mhsolve
-from mhsolve.methods.watch import Watch
 from mhsolve.options import METHODS
+from mhsolve.watch import Watch
 from tests.support import example, optimum, solved, started
 
 # Long enough for any method that it reports progress many times over.
@@ -97,7 +97,7 @@ def test_ctrl_c_returns_the_best_so_far(method):
 
 
 def test_a_large_program_is_solved_alike_on_its_own_thread(monkeypatch):
-    monkeypatch.setattr("mhsolve.methods.highs._DEAF_NONZEROS", 0)
+    monkeypatch.setattr("mhsolve.solvers.backends.highs._DEAF_NONZEROS", 0)
     assert optimum("prescott", method="lp") == approx(1.8949683007, abs=1e-9)
 
 
@@ -110,7 +110,7 @@ def test_ctrl_c_ends_the_command_though_highs_never_polls():
     script = """
 import os, signal, threading
 from mhsolve.cli import main
-from mhsolve.methods import highs
+from mhsolve.solvers.backends import highs
 
 def deaf(_):
     os.kill(os.getpid(), signal.SIGINT)

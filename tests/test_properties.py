@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 from pytest import approx
 
-from tests import random_problems, reference, stress
+from tests import random_problems, reference
+from tests.stress import ordinary as stress
 from tests.support import optimum, solved
 
 

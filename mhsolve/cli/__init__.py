@@ -30,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _leave_if_held_up(code: int) -> None:
     """Python would wait for a solver's thread that the time limit has already given up on."""
-    from mhsolve.methods.watch import work_was_left_running
+    from mhsolve.watch import work_was_left_running
 
     if work_was_left_running():
         os._exit(code)  # `show` and `tell` have flushed all that was written

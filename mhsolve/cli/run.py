@@ -34,7 +34,9 @@ def run(
         problem = reload(problem, {"solver.lagrangian.trace": True})
     try:
         with progress() as display:
-            result = solve(problem, method, time_limit=time_limit, progress=display.activity)
+            result: Result = solve(
+                problem, method, time_limit=time_limit, progress=display.activity
+            )
         raw = problem.solver.lagrangian.raw and result.method == "lagrangian"
         code = exits.of_status(result.status, raw)
     except Interrupted as interruption:

@@ -1,21 +1,27 @@
-"""One module per economy: from a problem to a program, and from a solution back to economics."""
+"""A package for each economy, and the table that lists them.
+
+A package has these modules, each imported only when it is used:
+
+    keys     the tables, roles and keys of its problem file
+    model    `build`, from a problem to a program and back to economics (see `base.Model`)
+    result   `RESULT`, the class of its typed result
+    report   its summary in words and tables, and its columns in a sweep
+    plot     `drawings`, its figure
+"""
 
 from __future__ import annotations
 
 from importlib import import_module
-from typing import TYPE_CHECKING
+from typing import Any, Literal
 
-if TYPE_CHECKING:
-    from mhsolve.models.base import Model
-
-# Each model's module and class. Only the one in use is imported.
+# A model's name in a problem file, and its package. The first is the default.
 MODELS = {
-    "moral-hazard": ("moral_hazard", "MoralHazard"),
-    "screening": ("screening", "Screening"),
-    "clubs": ("clubs", "Clubs"),
+    "moral-hazard": "moral_hazard",
+    "screening": "screening",
+    "clubs": "clubs",
+    "repeated": "repeated",
 }
 
 
-def model_class(name: str) -> type[Model]:
-    module, attribute = MODELS[name]
-    return getattr(import_module(f"{__name__}.{module}"), attribute)
+def module_of(model: str, module: Literal["keys", "model", "result", "report", "plot"]) -> Any:
+    return import_module(f"{__name__}.{MODELS[model]}.{module}")

@@ -8,38 +8,43 @@ from typing import Any, Literal, Protocol
 import numpy as np
 
 from mhsolve.arrays import Floats, Ints
+from mhsolve.certificate.audit import Statement
+from mhsolve.certificate.verdict import Certificate, Violation
 from mhsolve.errors import refusal
-from mhsolve.program.audit import Audit, Certificate, Statement, Violation
 from mhsolve.program.block import Block, Contract
-from mhsolve.program.program import Multipliers, Program, Solution
+from mhsolve.program.program import Program, Solution
 from mhsolve.program.space import Space
 from mhsolve.spec.problem import Problem, Role
 
 Choices = Literal["grid", "stated", "ranges"]  # which choice variables to treat as continuous
-Solver = Callable[[Program], Certificate]
+# Solves a further program of any kind, giving its solution and its certificate.
+Solver = Callable[[Any], tuple[Any, Certificate[Any]]]
 Row = dict[str, Any]
 
 _NEGLIGIBLE_PRICE = 1e-11  # relative to the objective; below it a multiplier is rounding
 
 
 class Model(Protocol):
-    """Turns a problem into a program, and a solution back into economics."""
+    """Turns a problem into a program, and a solution back into economics.
 
-    program: Program
+    A model's module gives `build(problem, space)`, which returns one, and `obstacle(problem,
+    method)`, which says why a method cannot take the problem, or is None.
+    """
 
-    def __init__(self, problem: Problem, space: Space) -> None: ...
+    space: Space
+    program: Any  # a lottery `Program`, or another kind with its `kind` and `size`
 
-    def describe(self, solution: Solution, audit: Audit) -> dict[str, Any]:
+    def describe(self, solution: Any, audit: Any) -> dict[str, Any]:
         """The result's fields that depend on the model."""
 
-    def explain(self, proof: Multipliers, solver: Solver) -> str:
-        """Why nothing is feasible."""
+    def explain(self, proof: Any, solver: Solver) -> str:
+        """Why nothing is feasible. The proof is a solution without a contract."""
 
-    def read(self, saved: Mapping[str, Any]) -> Solution:
-        """The contracts of a saved result."""
+    def read(self, saved: Mapping[str, Any]) -> Any:
+        """The solution that a saved result describes, without its multipliers."""
 
-    def name(self, violation: Violation, solution: Solution) -> str:
-        """A violated row or a paying deviation, in words."""
+    def name(self, violation: Violation, solution: Any) -> str:
+        """A violated constraint, in words."""
 
 
 def choice_space(problem: Problem, choices: Choices) -> Space:
@@ -53,6 +58,13 @@ def choice_space(problem: Problem, choices: Choices) -> Space:
         if free[i] and grid.continuous and grid.ends and grid.ends[1] > axes[i][-1]:
             axes[i] = np.append(axes[i], grid.ends[1])
     return Space.of(problem.choice.names, axes, free)
+
+
+def forbids_random_choice(problem: Problem, space: Space) -> bool:
+    """Where a stated range is solved on its grid points, lotteries between them stand in for it."""
+    stated = any(grid.continuous for grid in problem.choice.grids)
+    on_grid_instead = stated and not space.free_names
+    return problem.formulation.lotteries in ("action", "none") and not on_grid_instead
 
 
 def along(columns: Mapping[str, Floats], axis: int) -> dict[str, Floats]:

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mhsolve.arrays import Flags, Floats, Ints
-from mhsolve.program.hull import Hull
+from mhsolve.program.cells.hull import Hull
 from mhsolve.program.part import Part
 from mhsolve.program.payoff import middle
 

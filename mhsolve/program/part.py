@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from mhsolve.arrays import Floats, Ints
-from mhsolve.program.climb import Terms, climb, heights
-from mhsolve.program.frontier import FirstOrderFrontier, GridFrontier
+from mhsolve.program.cells.climb import Terms, climb, heights
+from mhsolve.program.cells.frontier import FirstOrderFrontier, GridFrontier
+from mhsolve.program.cells.scan import Scan
 from mhsolve.program.payoff import Payoff
-from mhsolve.program.scan import Scan
 from mhsolve.program.space import Space
 
 _MOST_HULLS = 16

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -26,6 +26,8 @@ from mhsolve.program.schedule import Schedule
 
 @dataclass(frozen=True, eq=False)
 class Program:
+    kind: ClassVar[str] = "lottery"  # names its modules in `solvers` and in `certificate`
+
     families: tuple[Family, ...]
     rhs: Floats  # (rows,), and 0 for the objective
     equal: Flags  # (rows,)
@@ -64,6 +66,10 @@ class Program:
             for family in self.families
             for part in family.parts
         )
+
+    @property
+    def size(self) -> dict[str, int]:
+        return {"blocks": self.blocks, "variables": self.variables}
 
     @property
     def nonzeros(self) -> int:

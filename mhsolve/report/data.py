@@ -44,3 +44,14 @@ def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
     columns = list(dict.fromkeys(name for row in rows for name in row))
     lines: list[list[Any]] = [columns, *([row.get(name) for name in columns] for row in rows)]
     return "".join(map(csv_line, lines)) if rows else ""
+
+
+def flat_row(row: dict[str, Any]) -> dict[str, Any]:
+    """A contract row with its variables as columns. One named like a field gets `at.` before it."""
+    flat: dict[str, Any] = {}
+    for key, value in row.items():
+        if key == "at":
+            flat |= {f"at.{name}" if name in row else name: x for name, x in value.items()}
+        else:
+            flat[key] = value
+    return flat

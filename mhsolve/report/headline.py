@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+from mhsolve.models import module_of
 from mhsolve.report.document import (
     Facts,
     Heading,
@@ -38,41 +39,39 @@ _LOTTERIES = {
 
 
 def opening(result: Result, problem: Problem) -> list[Piece]:
+    report = module_of(result.model, "report")
     meaning = _STATUS[result.status]
     if result.status == "stopped" and result.objective is None:
         meaning = "no contract had been found"
     lines = [
-        ("Problem", _stated(result, problem)),
+        ("Problem", report.stated(problem)),
         ("Solved", f"by {result.method}, with {_choices(result, problem)}"),
         ("Status", f"{result.status}: {meaning}"),
     ]
     if result.objective is not None:
         value = number(result.objective, VALUE_DIGITS)
-        lines.append(("Objective", f"{value}, {_objective(problem)}"))
+        lines.append(("Objective", f"{value}, {report.objective(problem)}"))
     if result.bound is not None:
         kind = "proved" if result.bound_kind == "proved" else "numerical, not proved"
         lines.append(("Bound", f"{number(result.bound, VALUE_DIGITS)}, {kind}"))
     if result.objective is not None:
         gap = "unknown" if result.gap is None else number(result.gap, 2)
         lines.append(("Audit", f"gap {gap}, largest violation {number(result.max_violation, 2)}"))
-    if result.objective is not None and result.model != "clubs":
+    if result.objective is not None and problem.principal is not None:
         agent, principal = number(result.agent_utility), number(result.principal_utility)
         lines.append(("Utilities", f"agent {agent}, principal {principal}"))
     return [Heading(result.title or "Optimal contract"), Facts(lines)]
 
 
-def _stated(result: Result, problem: Problem) -> str:
-    form, words = problem.formulation, [result.model.replace("-", " ")]
-    if result.model == "repeated":
-        horizon = "for ever" if form.periods is None else f"for {counted(form.periods, 'period')}"
-        words = [f"moral hazard repeated {horizon}", f"discount {number(form.discount)}"]
-    if result.model != "clubs":
-        words.append(f"{form.information} information")
+def formulation_words(problem: Problem) -> list[str]:
+    """What is hidden, what may be random, and which action is wanted."""
+    form = problem.formulation
+    words = [f"{form.information} information"]
     if form.lotteries in _LOTTERIES:
         words.append(_LOTTERIES[form.lotteries])
     if form.implement:
         words.append(f"implementing {point(form.implement)}")
-    return ", ".join(words)
+    return words
 
 
 def _choices(result: Result, problem: Problem) -> str:
@@ -84,14 +83,6 @@ def _choices(result: Result, problem: Problem) -> str:
         else f"{grid.name} on a grid of {counted(len(grid.points), 'point')}"
         for grid in (*problem.choice.grids, *problem.promise.grids)
     )
-
-
-def _objective(problem: Problem) -> str:
-    if problem.model == "repeated":
-        return f"the principal's value at the promise {number(problem.formulation.initial_promise)}"
-    if problem.model == "clubs" or (problem.types and problem.formulation.objective == "agent"):
-        return "the weighted sum of the types' utilities"
-    return f"the {problem.formulation.objective}'s expected utility"
 
 
 def closing(result: Result) -> list[Piece]:

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from html import escape
+from typing import TYPE_CHECKING
 
 from mhsolve.report.document import Facts, Heading, Paragraph, Piece
 from mhsolve.report.summary import summary
-from mhsolve.result import Result
+
+if TYPE_CHECKING:
+    from mhsolve.result import Result
 
 _IN_PYTHON = {"--format csv": "result.records()", "--format json": "result.to_dict()"}
 

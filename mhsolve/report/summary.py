@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from importlib import import_module
+from typing import TYPE_CHECKING
 
+from mhsolve.models import module_of
 from mhsolve.report.document import Piece
 from mhsolve.report.headline import closing, opening
-from mhsolve.result import Result
 from mhsolve.spec.loader import load
+
+if TYPE_CHECKING:
+    from mhsolve.result import Result
 
 
 def summary(result: Result, workings: bool = True) -> list[Piece]:
@@ -15,6 +18,6 @@ def summary(result: Result, workings: bool = True) -> list[Piece]:
     problem = load(result.problem)  # for its grids
     pieces = opening(result, problem)
     if result.contract:
-        model = import_module(f"mhsolve.report.models.{result.model.replace('-', '_')}")
+        model = module_of(result.model, "report")
         pieces += model.body(result, problem)
     return pieces + closing(result) if workings else pieces

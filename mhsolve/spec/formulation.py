@@ -33,7 +33,8 @@ def read_formulation(section: Section, model: str, action: Role | None) -> Formu
     unused = f'model = "{model}" does not use this key. Remove it, or change the model.'
     section.allow(KEYS[model], {key: unused for keys in KEYS.values() for key in keys})
     attempt = section.reader.attempt
-    fields = {"information": attempt(section.option, "information", ("hidden", "full"))}
+    information = attempt(section.option, "information", ("hidden", "full"))
+    fields: dict[str, Any] = {"hidden": frozenset() if information == "full" else None}
     if model == "repeated":
         fields |= _horizon(section)
     elif model != "clubs":

@@ -29,6 +29,8 @@ class Grid:
     is_range: bool = False  # given by min and max, with min < max
     continuous: bool = False
     ends: tuple[float, float] | None = None  # a range's min and max; a step may fall short of max
+    edges: Floats | None = None  # of a continuous output's intervals, whose midpoints are `points`
+    labels: tuple[str, ...] = ()  # words for the points, which are then 0, 1, 2, ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,16 +61,22 @@ class Role:
 @dataclass(frozen=True)
 class Formulation:
     objective: Literal["principal", "agent"] = "principal"
-    reservation_utility: float | None = None  # set if the objective is the principal's
+    reservation_utility: float | None = None  # None if there is no participation constraint
     wealth: float = 0.0
     binding: bool = False
-    information: Literal["hidden", "full"] = "hidden"
+    hidden: frozenset[str] = frozenset({"action", "type"})  # and perhaps "output"
     lotteries: Literal["all", "action", "compensation", "none"] = "all"
     implement: dict[str, float] = field(default_factory=dict)  # exact points of action grids
     discount: float | None = None
     initial_promise: float | None = None
     periods: int | None = None  # None is an infinite horizon
     history: int = 100  # periods for which an infinite horizon's distributions are reported
+    principal_discount: float | None = None  # None if it is `discount`
+    initial_state: dict[str, float] = field(default_factory=dict)  # exact points of state grids
+
+    @property
+    def information(self) -> Literal["hidden", "full"]:
+        return "hidden" if self.hidden else "full"
 
 
 @dataclass(frozen=True)
@@ -96,12 +104,33 @@ class PayRule:
     terms: dict[str, tuple[float, float]]
 
 
+@dataclass(frozen=True)
+class Constraint:
+    """A line of `[constraints]`.
+
+    The formula is the test for `always`, and the value for `increasing`. For the other two kinds
+    it is the slack: the greater side less the lesser, whose expectation may not be negative.
+    """
+
+    kind: Literal["always", "on_average", "given_output", "increasing"]
+    name: str
+    formula: Formula
+
+
+@dataclass(frozen=True)
+class Ending:
+    name: str
+    when: Formula
+    agent: Formula  # each side's lifetime value from the next period
+    principal: Formula
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """What `mhsolve.load` returns. `title`, `model`, `parameters` and `to_dict` are public."""
 
     title: str
-    model: Literal["moral-hazard", "screening", "clubs", "repeated"]
+    model: str
     parameters: dict[str, float]
     choice: Role  # compensation, or in screening the allocation
     output: Role
@@ -110,7 +139,9 @@ class Problem:
     promise: Role
     agent: Formula | None  # None in clubs, where each job has its own
     principal: Formula | None
-    technology: Floats  # p: (actions, inputs, outputs), rows summing to 1; (1, 1, 1) in screening
+    # p: (actions, settings, outputs), rows summing to 1; (1, 1, 1) in screening. A setting is an
+    # input. With types in moral hazard, or states, it is one of those and an input, input fastest.
+    technology: Floats
     formulation: Formulation
     types: tuple[AgentType, ...]
     endowments: dict[str, float]
@@ -122,6 +153,13 @@ class Problem:
     files: tuple[str, ...]  # all that were read: the source, and any CSV table
     warnings: tuple[str, ...]
     load_seconds: float
+    constraints: tuple[Constraint, ...] = ()
+    density: Formula | None = None  # the technology's formulas, where it has any
+    probabilities: tuple[Formula, ...] = ()
+    traits: Role = Role()  # the grids whose product is the types, if they are given so
+    state: Role = Role()
+    transition: dict[str, Formula] = field(default_factory=dict)  # by state variable
+    endings: tuple[Ending, ...] = ()
 
     def to_dict(self) -> dict[str, Any]:
         """The problem as plain data, which `mhsolve.load` accepts."""

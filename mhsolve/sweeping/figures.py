@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from mhsolve.models import module_of
 from mhsolve.models.base import spelt
 from mhsolve.result import Result
 from mhsolve.spec.problem import Problem
@@ -21,31 +22,9 @@ def figure_paths(problem: Problem) -> list[Path]:
     return [
         *((name,) for name in _COMMON),
         *(("expected", name) for role in roles for name in role.names),
-        *_of_model(problem),
+        *module_of(problem.model, "report").sweep_columns(problem),
         *((name,) for name in ("bound", "max_violation", "method", "message", "warnings")),
     ]
-
-
-def _of_model(problem: Problem) -> list[Path]:
-    types = [("types", kind.name) for kind in problem.types]
-    if problem.model == "clubs":
-        return [
-            ("formed",),
-            *(("masses", kind.name) for kind in problem.clubs),
-            *((*own, figure) for own in types for figure in ("utility", "income")),
-            ("numeraire",),
-            ("multipliers", "consumption"),
-            *(("multipliers", "endowments", name) for name in problem.endowments),
-        ]
-    if problem.model == "screening":
-        bundle = [("expected", name) for name in problem.choice.names]
-        return [(*own, *path) for own in types for path in (("utility",), ("payment",), *bundle)]
-    if problem.model == "repeated":
-        return [("break_even_promise",), ("value_error",)]
-    if problem.pay_rule is not None:
-        return [*(("terms", name) for name in problem.pay_rule.terms), ("loss",)]
-    row = "participation" if problem.formulation.objective == "principal" else "resources"
-    return [("recommended",), ("multipliers", row)]
 
 
 def figures(result: Result, paths: list[Path]) -> dict[str, Any]:

@@ -10,16 +10,14 @@ from typing import Any
 import numpy as np
 
 from mhsolve.errors import NotApplicableError, ProblemError, failure, refusal
-from mhsolve.methods import METHODS
-from mhsolve.methods.runner import Runner
-from mhsolve.methods.watch import Watch
-from mhsolve.models import model_class
-from mhsolve.models.base import choice_space
-from mhsolve.planning import known_method
+from mhsolve.planning import build_model, known_method
+from mhsolve.solvers.methods import METHODS
+from mhsolve.solvers.runner import Runner
 from mhsolve.solving import solve
 from mhsolve.spec.loader import reload
 from mhsolve.spec.problem import Problem
 from mhsolve.version import FORMAT, __version__
+from mhsolve.watch import Watch
 
 Progress = Callable[[str], None] | None
 Row = dict[str, Any]
@@ -143,9 +141,7 @@ def compare_regimes(
 def _spare_resources(first_best: Problem, welfare: float, time_limit: float | None) -> float | None:
     """What the first best could give up and still reach this welfare."""
     with np.errstate(all="ignore"):
-        program = model_class(first_best.model)(
-            first_best, choice_space(first_best, "stated")
-        ).program
+        program = build_model(first_best, "stated").program
         turned = replace(program.turned(welfare), equal=np.zeros(2, bool))
         found = Runner(first_best.solver, Watch(time_limit)).run("dw", turned).certificate
     if found.status != "optimal" or found.audit is None:

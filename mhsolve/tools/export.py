@@ -12,11 +12,11 @@ import numpy as np
 
 from mhsolve.arrays import Floats
 from mhsolve.errors import about, refusal
-from mhsolve.methods.lp import check_size
-from mhsolve.models import model_class
+from mhsolve.models import module_of
 from mhsolve.models.base import choice_space
 from mhsolve.program.block import Block
 from mhsolve.program.program import Program
+from mhsolve.solvers.lp.method import check_size
 from mhsolve.solving import solve
 from mhsolve.spec.problem import Problem
 
@@ -45,8 +45,8 @@ def _grid_program(problem: Problem) -> Program:
         raise refusal("contract", message)
     space = choice_space(problem, "grid")
     if problem.model != "repeated":
-        return model_class(problem.model)(problem, space).program
-    from mhsolve.models.repeated import Repeated
+        return module_of(problem.model, "model").build(problem, space).program
+    from mhsolve.models.repeated.model import Repeated
 
     # The first period's step, with the later periods' values solved for.
     result = solve(problem, "lp")

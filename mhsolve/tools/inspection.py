@@ -8,12 +8,11 @@ import numpy as np
 
 from mhsolve.arrays import Floats
 from mhsolve.errors import NotApplicableError, about
-from mhsolve.methods import METHODS
-from mhsolve.methods.lp import check_size
-from mhsolve.models import model_class
 from mhsolve.models.base import choice_space
 from mhsolve.planning import plan
 from mhsolve.program.program import Program
+from mhsolve.solvers.lp.method import check_size
+from mhsolve.solvers.methods import METHODS
 from mhsolve.spec.problem import Problem
 from mhsolve.version import FORMAT, __version__
 
@@ -26,12 +25,15 @@ def inspect(problem: Problem) -> dict[str, Any]:
         chosen = plan(problem, "auto")
         space = choice_space(problem, chosen.choices)
         if problem.model == "repeated":
-            from mhsolve.models.repeated import Repeated
+            from mhsolve.models.repeated.model import Repeated
+            from mhsolve.solvers.dynamic.answer import automatic
 
             program = Repeated(problem, space).first_guess()
+            method = automatic(program)
         else:
-            program = model_class(problem.model)(problem, space).program
-        method, conditions = chosen.method_for(program), _conditions(problem, program)
+            model = chosen.model(problem)
+            program, method = model.program, chosen.method_for(model)
+        conditions = _conditions(problem, program)
     choice = "allocation" if problem.model == "screening" else "compensation"
     roles = {choice: problem.choice, "output": problem.output, "action": problem.action}
     roles |= {"input": problem.input, "promise": problem.promise}

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from mhsolve.certificate.audit import Audit, audit
+from mhsolve.certificate.verdict import Violation
 from mhsolve.errors import ProblemError, refusal
-from mhsolve.models import base, model_class
-from mhsolve.program.audit import Audit, Violation, audit
+from mhsolve.models import base, module_of
 from mhsolve.program.program import Solution
 from mhsolve.program.space import Space
 from mhsolve.spec.problem import Problem
@@ -111,7 +112,7 @@ def _faults(
 def _check_static(
     problem: Problem, space: Space, saved: Mapping[str, Any]
 ) -> tuple[float, list[Audit], list[str]]:
-    model = model_class(problem.model)(problem, space)
+    model = module_of(problem.model, "model").build(problem, space)
     solution = model.read(saved)
     report = audit(model.program, solution.contracts, solution.masses, solution.terms)
     faults = _faults(report, solution, problem.solver.tolerance, lambda v: model.name(v, solution))
@@ -121,8 +122,8 @@ def _check_static(
 def _check_policy(
     problem: Problem, space: Space, saved: Mapping[str, Any]
 ) -> tuple[float, list[Audit], list[str]]:
-    from mhsolve.dynamic.policy import policy_values
-    from mhsolve.models.repeated import Repeated
+    from mhsolve.models.repeated.model import Repeated
+    from mhsolve.solvers.dynamic.policy import policy_values
 
     model, form = Repeated(problem, space), problem.formulation
     periods = model.read_policy(saved)

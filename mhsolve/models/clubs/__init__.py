@@ -1,0 +1,1 @@
+"""Firms as clubs (Prescott and Townsend 2006)."""

@@ -1,0 +1,34 @@
+"""The panels of this model's figure."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from matplotlib.axes import Axes
+
+from mhsolve.models.clubs.result import ClubsResult
+from mhsolve.report.document import point
+from mhsolve.report.plots.canvas import (
+    GREY,
+    Drawing,
+)
+from mhsolve.report.plots.schedules import MOST_SERIES, schedules
+from mhsolve.report.schedule import grouped
+
+
+def drawings(result: ClubsResult) -> list[Drawing]:
+    largest = sorted(enumerate(result.clubs, 1), key=lambda pair: -pair[1]["mass"])[:MOST_SERIES]
+    series = {
+        f"club {i}, {job} ({club['members'][job]})": [row for row in rows if row["probability"]]
+        for i, club in largest
+        for job, rows in grouped(club["contract"], lambda row: row["job"]).items()
+    }
+
+    def masses(panel: Axes) -> None:
+        labels = [f"{i}: {club['kind']}\n{point(club['at'])}" for i, club in largest]
+        panel.barh(labels, [club["mass"] for _, club in largest], color=GREY, height=0.6)
+        panel.invert_yaxis()
+        panel.set(title="Clubs that form", xlabel="mass")
+
+    outputs, (pay,) = result.roles["output"], result.roles["choice"]
+    return [masses, partial(schedules, series=series, outputs=outputs, pay=pay)]

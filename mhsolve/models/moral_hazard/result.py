@@ -1,0 +1,25 @@
+"""The fields of a moral-hazard result."""
+
+from __future__ import annotations
+
+from typing import TypedDict
+
+from mhsolve.result import StagedResult
+
+
+class Recommendation(TypedDict):
+    at: dict[str, float]
+    probability: float
+    agent_utility: float
+    principal_utility: float
+    utility_by_action: list[float]
+
+
+class MoralHazardResult(StagedResult):
+    recommendations: list[Recommendation]
+    actions: dict[str, list[float]]
+    terms: dict[str, float]  # with [contract]
+    loss: float  # with [contract]
+
+
+RESULT = MoralHazardResult

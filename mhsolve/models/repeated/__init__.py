@@ -1,0 +1,1 @@
+"""Repeated contracts, with promised utility as the state."""

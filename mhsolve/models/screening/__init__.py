@@ -1,0 +1,1 @@
+"""Screening: the agent's type is hidden."""

@@ -1,0 +1,10 @@
+"""What `solve` returns, as a type checker sees it: it cannot know which model a file holds."""
+
+from mhsolve.models.clubs.result import ClubsResult
+from mhsolve.models.moral_hazard.result import MoralHazardResult
+from mhsolve.models.repeated.result import RepeatedResult
+from mhsolve.models.screening.result import ScreeningResult
+
+
+class AnyResult(MoralHazardResult, ScreeningResult, ClubsResult, RepeatedResult):
+    """The fields of every model. A name that no model has is an error."""

@@ -1,0 +1,1 @@
+"""The best choice in a cell, for given weights on its curves. The bound rests on these."""

@@ -1,1 +1,0 @@
-"""The middle of a report. Each model has a module of its own name, with `body(result, problem)`."""

@@ -1,0 +1,1 @@
+"""The doors to other people's solvers."""

@@ -1,0 +1,1 @@
+"""`dw`: Dantzig-Wolfe's master and its pricing."""

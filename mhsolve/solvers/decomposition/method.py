@@ -1,0 +1,209 @@
+"""`dw`: Dantzig-Wolfe decomposition, with a phase one and lazy pricing.
+
+The master prices the coupling rows, and the blocks answer with contracts that improve it, until
+their bounds show that none can. Two short cuts propose a solution together with its prices: the
+best contract of one block alone, and with continuous choices the Newton polish of the master's
+lottery. A proposal is final only if pricing finds nothing better at those prices.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mhsolve.arrays import Floats
+from mhsolve.certificate.bound import NUDGES, nudged
+from mhsolve.errors import SolverError
+from mhsolve.options import SolverOptions
+from mhsolve.program.block import Contract
+from mhsolve.program.program import Multipliers, Program, Solution
+from mhsolve.solvers.decomposition.master import Master
+from mhsolve.solvers.decomposition.pricing import Pricer
+from mhsolve.solvers.refinement.merge import merge_solution
+from mhsolve.solvers.refinement.polish import merged, polish
+from mhsolve.watch import Stopped, Watch
+
+
+class DantzigWolfe:
+    """Its columns and multipliers carry over to programs that differ only in right-hand sides."""
+
+    def __init__(self, program: Program, options: SolverOptions, watch: Watch) -> None:
+        self.options, self.watch = options, watch
+        self.master = Master(program, watch)
+        self.pricer = Pricer(program, watch, options.tolerance)
+
+    def solve(self, program: Program, seeds: Sequence[Contract] = ()) -> Solution:
+        """`seeds` are further columns for the master. They must satisfy their incentive rows."""
+        self.program = self.pricer.program = program
+        self.master.retarget(program)
+        self._best = Solution.empty()
+        self._shares: Floats | None = None
+        self._bound, self._witness = np.inf, Multipliers.zero(program)
+        self._tried_alone: set[int] = set()
+        self._polish_below, self._rounds = 1e-3, 0
+        try:
+            solution = self._best_block() if program.one_block else self._best_lottery(seeds)
+        except Stopped:
+            solution = self._incumbent()
+            solution.multipliers, solution.stopped = self._witness, True
+        except SolverError:  # late columns can be so alike that they leave the master singular
+            if not (solution := self._incumbent()).contracts:
+                raise
+            solution.multipliers = self._witness
+        solution.iterations = self._rounds
+        return solution
+
+    def _best_block(self) -> Solution:
+        """Branch and bound over blocks, each with prices of its own."""
+        program, pricer = self.program, self.pricer
+        pricer.set_prices(np.tile(program.natural_prices, (program.blocks, 1)))
+        self._witness = pricer.multipliers
+        cutoff = np.full(program.blocks, -np.inf)
+        while (top := pricer.next_block(cutoff)) is not None:
+            self._count_round(f"bound {pricer.bound:.9g}")
+            answer = pricer.solve(top, cutoff, alone=True)
+            pricer.missed = True
+            if answer.contract is None:
+                continue
+            value = program.slack([answer.contract], np.ones(1))[0]
+            if value > cutoff[top]:
+                self._best = Solution([answer.contract], np.ones(1), None)
+                cutoff[:] = value + pricer.negligible(np.eye(1, len(program.rhs))[0], value)
+        self._best.multipliers = pricer.multipliers
+        return self._finished(self._best)
+
+    def _best_lottery(self, seeds: Sequence[Contract]) -> Solution:
+        master, pricer = self.master, self.pricer
+        proposal = None if master.contracts else self._start()
+        master.add(list(seeds))
+        if self.program.filled and not master.contracts and proposal is None:
+            return Solution.empty(pricer.multipliers.copy())
+        while True:
+            if proposal is not None and proposal.multipliers is not None:
+                self._best, self._shares = proposal, None
+                master.add(proposal.contracts)
+                if not self._price(proposal.multipliers.prices) and self._closes(proposal):
+                    proposal.multipliers = pricer.multipliers.copy()
+                    return self._finished(proposal)
+            master.solve()
+            if master.lp.feasible:
+                self._shares = master.shares
+            if not self._price(master.prices()) and not self._price_past_cliffs():
+                break
+            proposal = self._propose() if master.lp.feasible else None
+        if not master.lp.feasible:
+            return Solution.empty(pricer.multipliers.copy())
+        solution = replace(self._incumbent(), multipliers=self._witness)
+        return self._finished(solution)
+
+    def _start(self) -> Solution | None:
+        """Give every pool a first column, proposing it if it is feasible alone."""
+        program, pricer = self.program, self.pricer
+        many_rows = len(program.rhs) > 2
+        prices = np.eye(1, len(program.rhs))[0] if many_rows else program.natural_prices
+        pricer.set_prices(prices)
+        unbounded = np.full(program.blocks, -np.inf)
+        top = pricer.next_block(unbounded) if program.single_lottery else None
+        if top is not None and (proposal := self._alone(top)):
+            return proposal
+        self.master.add(pricer.improving(self.master.floors(prices)))
+        if program.steep and not program.families[0].has_incentives:
+            self.master.add(self._off_the_cliffs())
+        return None
+
+    def _off_the_cliffs(self) -> list[Contract]:
+        """For each pool a contract that no one hates. One worth −1e15 cannot fill a pool alone."""
+        family = self.program.families[0]
+        local = np.unique(family.pool[family.setting], return_index=True)[1]
+        weights = np.tile(np.append(0, 1 / self.program.units(family)[1:]), (len(local), 1))
+        none = np.zeros((len(local), 0), int)
+        response = family.lagrangian(local, weights, none, 0.0 * none).maximise()
+        return [self.program.block(number).contract(response, i) for i, number in enumerate(local)]
+
+    def _alone(self, block: int) -> Solution | None:
+        self._tried_alone.add(block)
+        answer = self.pricer.solve(block, np.full(self.program.blocks, -np.inf), alone=True)
+        if answer.contract is None:
+            return None
+        multipliers = self.pricer.multipliers
+        multipliers.store(np.array([block]), answer.to[None], answer.mu[None])
+        multipliers.prices = answer.prices
+        return Solution([answer.contract], np.ones(1), multipliers)
+
+    def _propose(self) -> Solution | None:
+        program, support = self.program, self.master.support()
+        block = support[0].block if support else -1
+        lone = len(support) > 1 and all(contract.block == block for contract in support)
+        if program.single_lottery and lone and block not in self._tried_alone:
+            return self._alone(block)
+        gap = (self._bound - self.master.objective) / program.row_units[0]
+        if not program.continuous or gap > self._polish_below:
+            return None
+        self._polish_below = gap / 10
+        start = merge_solution(
+            program, replace(self._incumbent(), multipliers=self.pricer.multipliers)
+        )
+        proposal = polish(program, start, self.options.tolerance, self.watch)
+        if proposal is not None and proposal.multipliers is not None:
+            self.pricer.multipliers = proposal.multipliers
+        return proposal
+
+    def _price(self, prices: Floats) -> bool:
+        """Add to the master whatever improves on it at these prices. False if nothing does."""
+        self._count_round(f"bound {self._bound:.9g}" if prices[0] else "phase one")
+        pricer = self.pricer
+        pricer.set_prices(prices)
+        if not prices[0] and pricer.bound < -1e-9 * abs(prices) @ self.program.row_units:
+            return False
+        contracts = pricer.improving(self.master.floors(prices))
+        if prices[0] == 1 and (bound := pricer.bound) < self._bound:
+            self._bound, self._witness = bound, pricer.multipliers.copy()
+        return self.master.add(contracts)
+
+    def _price_past_cliffs(self) -> bool:
+        """A choice worth −1e15 can win the pricing by a hair though the master cannot use it.
+
+        If the bound is still open, price again with utility worth a little more.
+        """
+        program, prices, feasible = self.program, self.master.prices(), self.master.lp.feasible
+        gap = self._bound - self.master.objective if feasible else self.pricer.bound
+        if not program.steep or gap < 1e-10 * program.row_units[0] * feasible:
+            return False
+        for size in NUDGES:
+            raised = nudged(program, prices, size)
+            raised[0] = prices[0] or size
+            if self._price(raised):
+                return True
+        self.pricer.set_prices(prices)
+        return False
+
+    def _closes(self, proposal: Solution) -> bool:
+        """Whether the latest bound meets the proposal, which an older column may beat."""
+        program, prices = self.program, self.pricer.multipliers.prices
+        value = program.slack(proposal.contracts, proposal.masses)[0]
+        reach = program.capacity @ self.master.floors(prices) - prices @ program.target
+        slack = self.pricer.negligible(prices, value) * program.capacity.sum()
+        return bool(max(reach, self.pricer.bound) - value <= 20 * slack)
+
+    def _count_round(self, state: str) -> None:
+        self._rounds += 1
+        self.watch.check(f"dw: round {self._rounds}, {state}")
+        if self._rounds > self.options.dw.max_rounds:
+            raise Stopped
+
+    def _incumbent(self) -> Solution:
+        if self._shares is None:
+            return self._best
+        return Solution(*self.master.mixture(self._shares), None)
+
+    def _finished(self, solution: Solution) -> Solution:
+        """With continuous choices, make them exact and clear away lotteries between neighbours."""
+        program = self.program
+        exact = all(part.strictly_concave for part in program.parts)
+        if not program.continuous or not solution.contracts:
+            return solution
+        if exact and all(contract.is_sure for contract in solution.contracts):
+            return solution
+        return merged(program, solution, self.options.tolerance, self.watch)

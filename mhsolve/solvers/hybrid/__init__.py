@@ -1,0 +1,1 @@
+"""`hybrid`: Su and Judd's LP and MPEC."""

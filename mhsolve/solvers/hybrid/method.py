@@ -1,0 +1,221 @@
+"""`hybrid`: Su and Judd's method. A lottery LP on a coarse grid finds the right hill, and the MPEC
+climbs it with continuous choices. The bound then says whether another action should enter.
+
+If one should, the grid is refined, the contracts found so far join the LP, and the stage repeats.
+Where lotteries within a cell are forbidden but would help, the problem is not convex. The MPEC is
+then started from several points, and the bound is that of the problem with lotteries.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from mhsolve.certificate.audit import audit
+from mhsolve.certificate.bound import dual_bound
+from mhsolve.options import SolverOptions
+from mhsolve.program.block import Contract
+from mhsolve.program.program import Multipliers, Program, Solution
+from mhsolve.solvers.backends.sqp import ROUGH
+from mhsolve.solvers.decomposition.method import DantzigWolfe
+from mhsolve.solvers.decomposition.pricing import Pricer
+from mhsolve.solvers.hybrid.mpec import solve_mpec
+from mhsolve.solvers.refinement.merge import collapse, merge_solution
+from mhsolve.solvers.refinement.polish import polish
+from mhsolve.watch import Stopped, Watch
+
+_COARSE_POINTS = 41  # per range, at most
+_FINISHED_STARTS = 4  # of the rough ends, the most that are tried before one proves feasible
+_FINEST_GRID = 200_000  # points in all
+
+
+class Hybrid:
+    def __init__(self, program: Program, options: SolverOptions, watch: Watch) -> None:
+        self.options, self.watch = options, watch
+
+    def solve(self, program: Program) -> Solution:
+        self.program, self.stages = program, list[dict[str, Any]]()
+        self.best, self.value = Solution.empty(), -np.inf
+        self.witness, self.bound = Multipliers.zero(program), np.inf
+        self._random = np.random.default_rng(self.options.hybrid.seed)
+        self._clock = perf_counter()
+        stopped = False
+        try:
+            self._best_block(program) if program.one_block else self._best_lottery()
+        except Stopped:
+            stopped = True
+        solution = replace(self.best, multipliers=self.witness, stopped=stopped)
+        solution.iterations, solution.details = len(self.stages), {"stages": self.stages}
+        solution.final = program.sure_choice and bool(solution.contracts)
+        solution.gave_up = program.sure_choice and not solution.contracts and not stopped
+        return solution
+
+    def _record(self, stage: str, size: str, program: Program, solution: Solution) -> None:
+        now = perf_counter()
+        value = (
+            program.slack(solution.contracts, solution.masses)[0] if solution.contracts else None
+        )
+        self.stages.append(
+            {"stage": stage, "detail": size, "objective": value, "seconds": now - self._clock}
+        )
+        self._clock = now
+        self.watch.check(f"hybrid: stage {len(self.stages) + 1}, best {self.value:.9g}")
+
+    def _offer(self, solution: Solution, slack: float = 0.0) -> None:
+        """Keep the solution if it is the best so far in the class that was asked for."""
+        if solution.contracts:
+            report = audit(self.program, solution.contracts, solution.masses)
+            allowed = slack * self.options.tolerance * report.scales[0]
+            # A value above the bound was bought with a violation, and gives way to an honest one.
+            bought = self.value > self.bound + self.options.tolerance * report.scales[0]
+            if report.passes(self.options.tolerance) and (
+                bought or report.objective > self.value - allowed
+            ):
+                self.best, self.value = solution, report.objective
+
+    def _coarse(self, program: Program, refinements: int, seeds: list[Contract]) -> Solution:
+        ranges = max(len(part.space.free_names) for part in program.parts)
+        points = min(_COARSE_POINTS, int(_FINEST_GRID ** (1 / ranges)))
+        room = max(0, int(np.log2(_FINEST_GRID ** (1 / ranges) / points)))
+        grid = program.gridded(points, min(refinements, room))
+        solution = DantzigWolfe(grid, self.options, self.watch).solve(grid, seeds)
+        self._offer(solution)
+        self._record("LP", f"{grid.parts[0].space.size:,} points", program, solution)
+        if solution.stopped:
+            raise Stopped
+        return solution
+
+    def _climb(self, program: Program, start: Solution) -> Solution:
+        """SQP from the start, then Newton's polish. The start itself if they fail to beat it."""
+        tolerance = self.options.tolerance
+        ends = [end for end in solve_mpec(program, start, self.watch).solutions if end.contracts]
+        for end in ends[:1]:
+            if finished := polish(program, merge_solution(program, end), tolerance, self.watch):
+                ends.insert(0, finished)
+        best, value = Solution.empty(start.multipliers), -np.inf
+        for end in [*ends, start]:
+            report = audit(program, end.contracts, end.masses)
+            if report.passes(tolerance) and report.objective > value + tolerance * report.scales[0]:
+                best, value = end, report.objective
+        return best
+
+    def _mpec(self, program: Program, start: Solution) -> Solution:
+        """The MPEC with lotteries allowed within cells."""
+        relaxed = replace(program, sure_choice=False)
+        end = self._climb(relaxed, merge_solution(program, start))
+        levels = [program.slack(s.contracts, s.masses)[0] for s in (start, end)]
+        if not end.contracts or levels[1] < levels[0] - 1e-10 * program.row_units[0]:
+            end = start
+        self._offer(end, slack=0.1)
+        self._record("MPEC", _described(end), program, end)
+        return end
+
+    def _best_lottery(self) -> None:
+        program, seeds = self.program, list[Contract]()
+        pricer = Pricer(program, self.watch, self.options.tolerance)
+        for stage in range(self.options.hybrid.max_stages):
+            found = self._coarse(program, stage, seeds)
+            if found.contracts:
+                found = self._mpec(program, found)
+            if program.sure_choice and not all(contract.is_sure for contract in found.contracts):
+                break  # lotteries help, so their optimum is wanted only as a bound and a start
+            entering = pricer.sharpen(found)
+            if self._closes(found) or not entering:
+                break
+            seeds += [*found.contracts, *entering]
+        if not self._closes(found):
+            found = DantzigWolfe(program, self.options, self.watch).solve(program, seeds)
+            self._closes(found)
+            self._offer(found, slack=0.1)
+            self._record("dw", "to close the gap that the stages left", program, found)
+        if program.sure_choice and not all(contract.is_sure for contract in found.contracts):
+            centres = [collapse(program.block(c.block), c) for c in found.contracts]
+            self._offer(replace(found, contracts=centres))
+            if self.best.contracts and self._closes(self.best):
+                return  # where utility is linear, the lotteries were worth nothing
+            self._without_lotteries(program, found)
+            if program.single_lottery:  # one action is a lottery over actions too
+                witness = self.witness
+                try:
+                    self._best_block(replace(program, one_block=True))
+                finally:
+                    self.witness = witness
+
+    def _closes(self, found: Solution) -> bool:
+        """Keep the solution's multipliers if they bound best. True if nothing can beat it."""
+        program = self.program
+        if (bound := dual_bound(program, found.multipliers)) < self.bound and found.multipliers:
+            self.bound, self.witness = bound, found.multipliers
+        if not found.contracts:
+            return bound == -np.inf
+        report = audit(program, found.contracts, found.masses)
+        allowed = self.options.tolerance * report.scales[0]
+        return bool(-allowed <= self.bound - report.objective <= 0.1 * allowed)
+
+    def _best_block(self, program: Program) -> None:
+        """The coarse LP's action first, then each action whose bound beats the best so far."""
+        pricer = Pricer(program, self.watch, self.options.tolerance)
+        pricer.set_prices(np.tile(program.natural_prices, (program.blocks, 1)))
+        self.witness = pricer.multipliers
+        if (start := self._coarse(program, 0, [])).contracts:
+            self._one_action(program, start)
+            assert start.multipliers is not None
+            pricer.multipliers = self.witness = start.multipliers.copy()
+            pricer.multipliers.impossible[:] = False
+            pricer.multipliers.prices[:, 0] = 1
+            pricer.set_prices(pricer.multipliers.prices)
+        while True:
+            beaten = self.value + pricer.negligible(np.eye(1, len(program.rhs))[0], self.value)
+            cutoff = np.full(
+                program.blocks, beaten + 0.1 * self.options.tolerance * program.row_units[0]
+            )
+            if (top := pricer.next_block(cutoff)) is None:
+                return
+            answer = pricer.solve(top, cutoff, alone=True)
+            pricer.missed = True
+            if answer.contract is not None and answer.value > cutoff[top]:
+                self._one_action(
+                    program, Solution([answer.contract], np.ones(1), pricer.multipliers)
+                )
+
+    def _one_action(self, program: Program, start: Solution) -> None:
+        found = self._mpec(program, start)
+        if program.sure_choice and not found.contracts[0].is_sure:
+            self._without_lotteries(program, found)
+
+    def _without_lotteries(self, program: Program, relaxed: Solution) -> None:
+        starts = (replace(relaxed, contracts=c) for c in self._sure_starts(program, relaxed))
+        ends = [solve_mpec(program, start, self.watch, ROUGH) for start in starts]
+        ends = sorted((end for end in ends if end.solutions), key=lambda end: -end.merit)
+        for end in ends[:_FINISHED_STARTS]:
+            if (found := self._climb(program, end.solutions[-1])).contracts:
+                self._offer(found)
+                break
+        tried = f"{self.options.hybrid.starts} starts without random choices"
+        self._record("MPEC", tried, program, self.best)
+
+    def _sure_starts(self, program: Program, relaxed: Solution) -> Iterator[list[Contract]]:
+        """The lotteries' centres, then draws from them moved ever further at random."""
+        blocks = [program.block(contract.block) for contract in relaxed.contracts]
+        yield [collapse(block, contract) for block, contract in zip(blocks, relaxed.contracts)]
+        starts = self.options.hybrid.starts
+        for attempt in range(1, starts):
+            drawn = []
+            for block, contract in zip(blocks, relaxed.contracts):
+                share = self._random.exponential(size=len(contract.share)) ** 2
+                centre = collapse(block, contract._replace(share=share))
+                for part, atoms, _ in block.by_part(centre.cell):
+                    space, x = part.space, centre.x[atoms]
+                    anywhere = space.low + space.width * self._random.random(x.shape)
+                    centre.x[atoms] = x + (attempt / starts) ** 2 * (anywhere - x) * space.free
+                drawn.append(centre)
+            yield drawn
+
+
+def _described(solution: Solution) -> str:
+    blocks, atoms = len(solution.contracts), sum(len(c.cell) for c in solution.contracts)
+    return f"{atoms:,} choices in {blocks} block{'s' * (blocks > 1)}"

@@ -1,0 +1,165 @@
+"""Su and Judd's MPEC, restricted to the actions in use and solved by SQP.
+
+In the MPEC the agent's weight on each action is complementary to his regret for it. Once the
+recommended actions are fixed, that says: zero regret for those, and none negative for the rest.
+The variables are each atom's choice, the shares where a cell has several atoms, and the blocks'
+masses. Only rows near binding are carried, and any that the solution violates is then added.
+"""
+
+from __future__ import annotations
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from mhsolve.arrays import Floats, Ints
+from mhsolve.program.block import Block, Contract
+from mhsolve.program.program import Multipliers, Program, Solution
+from mhsolve.solvers.backends import sqp
+from mhsolve.solvers.blocks.dual import SLACK, tempting
+from mhsolve.solvers.hybrid.coordinates import Coordinates
+from mhsolve.solvers.refinement.stacking import Stack
+from mhsolve.watch import Watch
+
+_CARRIED_DEVIATIONS = 12
+_CARRIED_ROWS = 100
+_MOST_ROUNDS = 12
+_NOISE = 1e-13
+
+
+class _Carried:
+    """One block's variables: its mass, the shares of its mixed cells, then its choices."""
+
+    def __init__(self, block: Block, contract: Contract, to: Ints) -> None:
+        self.block, self.contract, self.to = block, contract, to
+        self.mixed = np.flatnonzero(np.bincount(contract.cell)[contract.cell] > 1)
+        cells = contract.cell[self.mixed]
+        self.sums = (np.unique(cells)[:, None] == cells).astype(float)
+        self.constants, self.shares = block.constants(to), slice(1, 1 + len(self.mixed))
+        self.parts, self.size = [], self.shares.stop
+        for part, atoms, q in block.by_part(contract.cell):
+            chance = block.family.p[block.action, block.setting, q] * contract.share[atoms]
+            rows = part.row[block.action, block.setting, q]
+            coordinates = Coordinates(part, rows, contract.x[atoms], chance)
+            own = slice(self.size, self.size + len(coordinates.start))
+            self.parts.append((atoms, coordinates, own))
+            self.size = own.stop
+
+    def bounds(self, mass: float, least: float, most: float) -> Floats:
+        """Rows of start, low and high."""
+        shares = self.contract.share[self.mixed]
+        own = [np.array([[mass], [least], [most]]), np.array([shares, 0 * shares, 1 + 0 * shares])]
+        return np.hstack([*own, *(np.array([c.start, c.low, c.high]) for _, c, _ in self.parts)])
+
+    def contract_at(self, z: Floats, snap: bool = False) -> Contract:
+        x, share = self.contract.x.copy(), self.contract.share.copy()
+        share[self.mixed] = z[self.shares]
+        for atoms, coordinates, own in self.parts:
+            x[atoms] = coordinates.snapped(z[own]) if snap else coordinates.choices(z[own])
+        return Contract(self.block.number, self.contract.cell, x, share)
+
+    def totals(self, z: Floats) -> Floats:
+        """The block's columns per unit of mass."""
+        _, cell, x, share = self.contract_at(z)
+        return self.constants + share @ self.block.entries(cell, x, self.to)
+
+    def slopes(self, z: Floats) -> Floats:
+        """The slopes of mass × totals in each variable: (variables, columns)."""
+        _, cell, x, share = self.contract_at(z)
+        values, slopes = (self.block.entries(cell, x, self.to, order) for order in (0, 1))
+        found = [(self.constants + share @ values)[None], z[0] * values[self.mixed]]
+        for atoms, coordinates, _ in self.parts:
+            chain = z[0] * share[atoms, None] * coordinates.slopes(x[atoms])
+            moved = slopes[atoms][..., coordinates.axes].swapaxes(1, 2) * chain[..., None]
+            found.append(moved.reshape(-1, values.shape[1]))
+        return np.concatenate(found)
+
+
+class _Mpec:
+    """Its rows are those of the stack, then the sums of the shares in each mixed cell."""
+
+    def __init__(self, program: Program, start: Solution, rows: Ints, to: dict[int, Ints]) -> None:
+        self.program = program
+        self.carried = [_Carried(program.block(c.block), c, to[c.block]) for c in start.contracts]
+        pools = program.pool[[contract.block for contract in start.contracts]]
+        crowded = np.bincount(pools, minlength=len(program.capacity)) > 1
+        blocks = [(c.block, c.to) for c in self.carried]
+        self.stack = Stack(program, blocks, rows, np.flatnonzero(crowded & program.filled))
+        # A block that is alone in a pool that must be filled has all of it.
+        most = program.capacity[pools]
+        least = most * (~crowded[pools] & program.filled)
+        bounds = [c.bounds(*masses) for c, *masses in zip(self.carried, start.masses, least, most)]
+        self.start, low, high = np.hstack(bounds)
+        ends = np.cumsum([0] + [c.size for c in self.carried])
+        self.spans = [slice(first, last) for first, last in pairwise(ends)]
+        self.sums = np.zeros((0, len(low)))
+        for c, span in zip(self.carried, self.spans):
+            sums = np.zeros((len(c.sums), len(low)))
+            sums[:, span][:, c.shares] = c.sums
+            self.sums = np.concatenate([self.sums, sums])
+        equal = np.append(self.stack.equal, np.ones(len(self.sums), bool))
+        self.smooth = sqp.SmoothProgram(self._rows, self._jacobian, equal, low, high)
+
+    def _rows(self, z: Floats) -> Floats:
+        rows = -self.stack.target
+        for c, span, lift in zip(self.carried, self.spans, self.stack.lifts):
+            rows = rows + z[span.start] * c.totals(z[span]) @ lift
+        return np.concatenate([rows, self.sums @ z - 1])
+
+    def _jacobian(self, z: Floats) -> Floats:
+        pieces = zip(self.carried, self.spans, self.stack.lifts)
+        slopes = np.concatenate([c.slopes(z[span]) @ lift for c, span, lift in pieces])
+        return np.concatenate([slopes.T, self.sums])
+
+    def solution(self, z: Floats, nu: Floats, template: Multipliers, snap: bool) -> Solution:
+        contracts, masses = [], []
+        for c, span in zip(self.carried, self.spans):
+            if (mass := z[span.start]) > _NOISE * self.program.capacity[c.block.pool]:
+                contract = c.contract_at(z[span], snap)
+                share = np.where(contract.share > _NOISE, contract.share, 0)
+                if not np.bincount(contract.cell, share).all():
+                    return Solution.empty()
+                contracts.append(contract._replace(share=share).tidied())
+                masses.append(mass)
+        multipliers = self.stack.multipliers(nu[: len(self.stack.units)], template)
+        return Solution(contracts, np.array(masses), multipliers)
+
+
+class MpecEnd(NamedTuple):
+    merit: float  # the objective in its own unit, less a charge for what is violated
+    solutions: list[Solution]  # with and without choices put exactly on the ends of their ranges
+
+
+def solve_mpec(
+    program: Program, start: Solution, watch: Watch, effort: sqp.Effort = sqp.EXACT
+) -> MpecEnd:
+    """Where SQP ends from this start. It need not be feasible."""
+    assert start.multipliers is not None
+    template, deviations = start.multipliers, {}
+    for contract in start.contracts:
+        block = program.block(contract.block)
+        others = block.deviations()
+        nearest = others[np.argsort(block.margins(contract)[others])[:_CARRIED_DEVIATIONS]]
+        deviations[block.number] = np.union1d(nearest, template.of(block.number)[0])
+    slack = program.slack(start.contracts, start.masses) / program.row_units
+    most = max(_CARRIED_ROWS, 4 * len(program.capacity))
+    rows = np.union1d(np.argsort(slack)[:most], np.append(0, np.flatnonzero(program.equal)))
+
+    for _ in range(_MOST_ROUNDS):
+        mpec = _Mpec(program, start, rows, deviations)
+        z, nu = sqp.maximise(mpec.smooth, mpec.start, watch, effort)
+        start = mpec.solution(z, nu, template, snap=False)
+        if not start.contracts:
+            return MpecEnd(-np.inf, [])
+        slack = program.slack(start.contracts, start.masses) / program.row_units
+        missed = np.setdiff1d(np.flatnonzero(slack < -SLACK - effort.give), rows)
+        rows, grown = np.union1d(rows, missed), len(missed) > 0
+        for contract in start.contracts:
+            block, known = program.block(contract.block), deviations[contract.block]
+            more = tempting(program, block, block.margins(contract), known)
+            deviations[contract.block], grown = np.union1d(known, more), grown or len(more) > 0
+        if not grown:
+            break
+    merit = sqp.merit(mpec.smooth, z)
+    return MpecEnd(merit, [mpec.solution(z, nu, template, snap=True), start])

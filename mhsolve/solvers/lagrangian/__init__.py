@@ -1,0 +1,1 @@
+"""`lagrangian`: the iteration of Shen et al."""

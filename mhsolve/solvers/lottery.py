@@ -1,0 +1,30 @@
+"""The way in for a lottery program."""
+
+from __future__ import annotations
+
+from mhsolve.program.program import Program, Solution
+from mhsolve.solvers import Outcome
+from mhsolve.solvers.runner import Runner
+
+_SMALL_LP = 5_000  # below this many nonzeros, writing the LP out is quicker than decomposing it
+
+
+def automatic(program: Program) -> str:
+    concave = all(part.strictly_concave for part in program.parts)
+    if program.schedule is not None or (program.sure_choice and not concave):
+        return "hybrid"
+    if program.continuous or program.one_block:
+        return "dw"
+    return "lp" if program.nonzeros <= _SMALL_LP else "dw"
+
+
+def solve(program: Program, method: str, runner: Runner) -> Outcome[Solution]:
+    if program.schedule is not None:
+        from mhsolve.solvers.pay_rules.search import best_terms
+
+        return runner.certify(method, program, best_terms(program, runner.options, runner.watch))
+    return runner.run(method, program)
+
+
+def written_out(program: Program, runner: Runner) -> Program:
+    return program

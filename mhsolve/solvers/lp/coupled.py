@@ -1,0 +1,43 @@
+"""What the master and the whole LP have in common: the coupling rows and the pools."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from mhsolve.arrays import Flags, Floats, Ints
+from mhsolve.certificate.bound import nudged
+from mhsolve.program.program import Program
+from mhsolve.solvers.backends.elastic import ElasticLP, Phase
+from mhsolve.watch import Watch
+
+NUDGE = 1e-13
+
+
+class CoupledLP:
+    def __init__(
+        self, program: Program, watch: Watch, phase: Phase, algorithm: str = "simplex"
+    ) -> None:
+        self.program = program
+        self.lp = ElasticLP(watch, program.row_units[0], phase, algorithm)
+        # Masses are measured as shares of their pool's capacity.
+        self.pool_rows = self.lp.add_balances(np.ones(len(program.capacity) * program.filled))
+        self.position = np.full(len(program.rhs), -1)  # of each program row in the LP, if there
+
+    def add_coupling(self, rows: Ints, columns: Ints, values: Floats) -> Flags:
+        """Bring in these program rows. Returns which of the columns were retired."""
+        program = self.program
+        self.position[rows], retired = self.lp.add_rows(
+            program.target[rows], program.equal[rows], program.row_units[rows], columns, values
+        )
+        return retired
+
+    def retarget(self, program: Program) -> None:
+        """Move to a program that differs only in its right-hand sides, keeping the basis."""
+        for row in np.flatnonzero((program.rhs != self.program.rhs) & (self.position >= 0)):
+            self.lp.set_rhs(self.position[row], program.target[row])
+        self.program = program
+
+    def prices(self) -> Floats:
+        prices = np.where(self.position >= 0, self.lp.duals.take(self.position, mode="clip"), 0)
+        prices[0] = self.lp.phase is not Phase.ONE
+        return nudged(self.program, prices, NUDGE) if self.program.steep else prices

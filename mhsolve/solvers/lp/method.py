@@ -1,0 +1,109 @@
+"""`lp`: the whole program on its grids, in one call to HiGHS.
+
+It is the plain reference. Where the action may not be random, it is one call for each block.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from mhsolve.certificate.audit import audit
+from mhsolve.errors import Fault, NotApplicableError
+from mhsolve.options import SolverOptions
+from mhsolve.program.program import Multipliers, Program, Solution
+from mhsolve.solvers.backends.elastic import Phase
+from mhsolve.solvers.lp.lottery_lp import LotteryLP
+from mhsolve.watch import Stopped, Watch
+
+_NONZEROS_PER_VARIABLE = 20  # what a column costs HiGHS in memory, apart from its entries
+_CHUNK = 500_000  # entries built at a time
+
+
+def check_size(program: Program, options: SolverOptions) -> None:
+    most = options.lp.max_nonzeros
+    if max(program.nonzeros, _NONZEROS_PER_VARIABLE * program.variables) > most:
+        message = (
+            f"the whole LP has {program.variables:,} variables and {program.nonzeros:,} nonzeros, "
+            f"past the limit of {most // _NONZEROS_PER_VARIABLE:,} and {most:,}. Use --method dw, "
+            "which solves the same program without writing it out, or raise solver.lp.max_nonzeros."
+        )
+        raise NotApplicableError([Fault("method lp", message)])
+
+
+def whole(
+    program: Program, blocks: Iterable[int], options: SolverOptions, watch: Watch
+) -> LotteryLP:
+    lp = LotteryLP(program, watch, Phase.TWO, options.lp.algorithm)
+    holdings = [lp.hold(number) for number in blocks]
+    for held in holdings:  # rows first: HiGHS stores by column, and appends columns cheaply
+        watch.check("lp: building")
+        held.add_deviations(held.block.deviations())
+    for held in holdings:
+        outputs, size = held.block.outputs, _CHUNK // (len(held.to) + len(held.rows) + 1) + 1
+        for number, part in enumerate(held.block.family.parts):
+            atoms = outputs * part.space.size
+            for start in range(0, atoms, size):
+                watch.check()
+                output, point = np.divmod(
+                    np.arange(start, min(start + size, atoms)), part.space.size
+                )
+                held.add_atoms(number * outputs + output, part.space.points(point))
+    return lp
+
+
+class LinearProgram:
+    def __init__(self, program: Program, options: SolverOptions, watch: Watch) -> None:
+        check_size(program, options)
+        self.options, self.watch = options, watch
+        self._lp: LotteryLP | None = None
+
+    def solve(self, program: Program) -> Solution:
+        if program.one_block:
+            return self._best_block(program)
+        try:
+            self._lp = self._lp or whole(program, range(program.blocks), self.options, self.watch)
+        except Stopped:
+            return Solution.empty(Multipliers.zero(program), stopped=True)
+        self._lp.retarget(program)
+        return self._run(self._lp)
+
+    def _run(self, lp: LotteryLP) -> Solution:
+        self.watch.activity = f"lp: {lp.lp.columns:,} variables, {lp.lp.rows:,} rows"
+        try:
+            lp.lp.solve()
+        except Stopped:
+            if not lp.lp.read():
+                return Solution.empty(Multipliers.zero(lp.program), stopped=True)
+            contracts, masses = lp.mixture()
+            if contracts and audit(lp.program, contracts, masses).passes(self.options.tolerance):
+                return Solution(contracts, masses, lp.multipliers(), stopped=True)
+            return Solution.empty(lp.multipliers(), stopped=True)
+        if not lp.lp.feasible:
+            return Solution.empty(lp.multipliers())
+        return Solution(*lp.mixture(), lp.multipliers(), iterations=1)
+
+    def _best_block(self, program: Program) -> Solution:
+        multipliers = Multipliers.zero(
+            program, np.eye(1, len(program.rhs)).repeat(program.blocks, 0)
+        )
+        best, value = Solution.empty(multipliers), -np.inf
+        for number in range(program.blocks):
+            try:
+                alone = self._run(whole(program, [number], self.options, self.watch))
+            except Stopped:
+                alone = Solution.empty(stopped=True)
+            if alone.stopped or alone.multipliers is None:
+                best.stopped = True
+                break
+            block = np.array([number])
+            multipliers.store(block, *alone.multipliers.among(block))
+            multipliers.prices[number] = alone.multipliers.prices
+            multipliers.impossible[number] = not alone.contracts
+            best.iterations += 1
+            if alone.contracts:
+                objective = audit(program, alone.contracts, alone.masses).objective
+                if objective > value:
+                    best.contracts, best.masses, value = alone.contracts, alone.masses, objective
+        return best

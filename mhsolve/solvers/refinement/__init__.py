@@ -1,0 +1,1 @@
+"""From a lottery between near neighbours to exact continuous choices."""

@@ -1,0 +1,157 @@
+"""Run a method, certify what it returns, and try again where scale may have misled it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+
+from mhsolve.arrays import Floats
+from mhsolve.certificate import certifier
+from mhsolve.certificate.bound import NUDGES, dual_bound, nudged
+from mhsolve.errors import SolverError
+from mhsolve.options import SolverOptions
+from mhsolve.program.program import Program
+from mhsolve.solvers import Outcome
+from mhsolve.solvers.methods import Method, method_class
+from mhsolve.solvers.refinement.merge import narrowed
+from mhsolve.watch import Stopped, Watch
+
+Units = tuple[Floats, ...]
+
+_MOST_ATTEMPTS = 8
+_RANK = {"failed": 0, "approximate": 1, "stopped": 2, "feasible": 3, "infeasible": 4, "optimal": 5}
+
+
+class Runner:
+    def __init__(self, options: SolverOptions, watch: Watch) -> None:
+        self.options, self.watch = options, watch
+        self.audit_seconds = 0.0
+
+    def start(self, method: str, program: Program) -> Method:
+        return method_class(method)(program, self.options, self.watch)
+
+    def certify(self, method: str, program: Any, solution: Any) -> Outcome:
+        """Judge a solution to a program of any kind."""
+        started = perf_counter()
+        certificate = certifier(program).certify(program, solution, self.options.tolerance)
+        self.audit_seconds += perf_counter() - started
+        return Outcome(method, solution, certificate)
+
+    def run(self, method: str, program: Program) -> Outcome:
+        best: Outcome | None = None
+        failure = SolverError("it found neither a contract nor a proof of infeasibility")
+        scaled, fallbacks = program, _other_units(program)
+        for _ in range(_MOST_ATTEMPTS):
+            try:
+                outcome = self._attempt(method, program, scaled)
+            except SolverError as error:
+                failure, units = error, None
+            else:
+                best = outcome if best is None else self._better(program, best, outcome)
+                solution = outcome.solution
+                if solution.final or solution.stopped or solution.gave_up or _settled(best):
+                    break
+                units = _delivered_units(scaled, outcome)
+            if (units := units or next(fallbacks, None)) is None:
+                break
+            scaled = replace(program, measured_units=units)
+        if best is None or best.certificate.status == "failed":
+            raise failure
+        return self._plainest(program, best) if best.certificate.status == "optimal" else best
+
+    def _plainest(self, program: Program, outcome: Outcome) -> Outcome:
+        """Where utility is linear in a variable, a vertex gambles on its extremes for nothing."""
+        for axis in range(len(program.parts[0].space.axes)):
+            old = outcome.solution.contracts
+            new = [narrowed(program.block(contract.block), contract, axis) for contract in old]
+            if any(after is not before for after, before in zip(new, old)):
+                solution = replace(outcome.solution, contracts=new)
+                plainer = self.certify(outcome.method, program, solution)
+                outcome = plainer if plainer.certificate.status == "optimal" else outcome
+        return outcome
+
+    def _attempt(self, method: str, program: Program, scaled: Program) -> Outcome:
+        solution = self.start(method, scaled).solve(scaled)
+        random = program.sure_choice and not all(c.is_sure for c in solution.contracts)
+        if random and not (solution.final or solution.stopped):
+            return self._hand_over(method, program)
+        outcome = self.certify(method, program, solution)
+        if outcome.certificate.status == "feasible" and not solution.final:
+            return self._sharpened(outcome, scaled)
+        return outcome
+
+    def _hand_over(self, method: str, program: Program) -> Outcome:
+        outcome = self.run("hybrid", program)
+        outcome.solution.notes.insert(
+            0, f"The optimum that {method} found needs a lottery, so it handed over to hybrid."
+        )
+        return outcome
+
+    def _sharpened(self, outcome: Outcome, program: Program) -> Outcome:
+        """Look for better incentive multipliers at nearly the same prices, to lower the bound."""
+        from mhsolve.solvers.decomposition.pricing import Pricer
+
+        solution = replace(outcome.solution)
+        if solution.multipliers is None or solution.multipliers.prices.ndim == 2:
+            return outcome
+        if program.steep:
+            given = solution.multipliers
+            trials = [replace(given, prices=nudged(program, given.prices, x)) for x in (0, *NUDGES)]
+            solution.multipliers = min(trials, key=lambda trial: dual_bound(program, trial))
+        try:
+            Pricer(program, self.watch, self.options.tolerance).sharpen(solution)
+        except (Stopped, SolverError):
+            return outcome
+        return self._better(program, outcome, self.certify(outcome.method, program, solution))
+
+    def _better(self, program: Program, *outcomes: Outcome) -> Outcome:
+        """The better contract, with whichever multipliers bound it more tightly."""
+
+        def merit(outcome: Outcome) -> tuple[int, float]:
+            status, audit = outcome.certificate.status, outcome.certificate.audit
+            if audit is None:
+                return _RANK[status], 0.0
+            missed = status == "approximate"
+            return _RANK[status], -audit.violations[0].relative if missed else audit.objective
+
+        best = max(outcomes, key=merit)
+        tightest = min(outcomes, key=lambda outcome: outcome.certificate.bound)
+        if tightest is best or _settled(best):
+            return best
+        joined = replace(best.solution, multipliers=tightest.solution.multipliers)
+        return self.certify(best.method, program, joined)
+
+
+def _settled(outcome: Outcome) -> bool:
+    return outcome.certificate.status in ("optimal", "infeasible")
+
+
+def _delivered_units(program: Program, last: Outcome) -> Units | None:
+    """The size of what the last contract delivers, if the program's units are far from it."""
+    if last.certificate.audit is None:
+        return None
+    statements, solution = last.certificate.audit.statements, last.solution
+    blocks = np.array([contract.block for contract in solution.contracts])
+    units, far = [program.units(family) for family in program.families], False
+    for family, which, _ in program.by_family(blocks):
+        masses, chosen = solution.masses[which], np.arange(len(blocks))[which]
+        delivered = masses @ [statements[i].variation for i in chosen] / masses.sum()
+        used = units[index := program.families.index(family)]
+        units[index] = np.where(delivered > 0, delivered, used)
+        far |= bool((abs(np.log10(units[index] / used))[1:] > 1).any())
+    return tuple(units) if far else None
+
+
+def _other_units(program: Program) -> Iterator[Units]:
+    """Guesses in turn: the payoffs' whole extent, halfway to that, then finer and coarser."""
+    for power, factor in ((1, 1), (0, 1e-3), (0.5, 1), (0, 1e3)):
+        yield tuple(
+            factor
+            * program.units(f) ** (1 - power)
+            * (f.per_account("extent") + program.units(f)) ** power
+            for f in program.families
+        )
