@@ -25,6 +25,7 @@ _TOKEN = re.compile(
     r"(?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+−]?[0-9]+)?)"
     rf"|(?P<name>{_NAME})"
     rf"|(?P<raised>⁻?[{_RAISED}]+)"
+    r"""|(?P<quoted>'[^'\n]+'|"[^"\n]+")"""
     r"|(?P<sign>\.[*/^]|\*\*|[<>=!~]=|&&|\|\||[^\s\u200b\u2060\ufeff])"
 )
 _SPELLINGS = {
@@ -64,7 +65,7 @@ _REMEDIES = {
 
 
 class _Token(NamedTuple):
-    kind: str  # "number", "name", "raised", "end", or the sign itself
+    kind: str  # "number", "name", "quoted", "raised", "end", or the sign itself
     text: str
     start: int
 
@@ -74,15 +75,19 @@ def is_name(text: str) -> bool:
     return re.fullmatch(_NAME, text) is not None and text not in _SIGNS
 
 
-def parse(text: str, place: str, known_names: Iterable[str]) -> Expr:
-    """The tree of a formula that may use `known_names`. Faults are reported at `place`."""
+def parse(text: str, place: str, known_names: Iterable[str], lists: Iterable[str] = ()) -> Expr:
+    """The tree of a formula that may use `known_names`. Faults are reported at `place`.
+
+    A known name may be text in single quotes. `cost[care]`, where `cost` is one of `lists`, becomes
+    an "entry" node, which the caller must replace before the formula is evaluated.
+    """
     if len(text) > limits.FORMULA_LENGTH:
         raise refusal(
             place,
             f"the formula has {len(text):,} characters; the limit is {limits.FORMULA_LENGTH:,}.",
         )
     try:
-        return _parse(text, frozenset(known_names))
+        return _parse(text, frozenset(known_names), frozenset(lists))
     except ProblemError as error:
         raise ProblemError(Fault(place, f.message, f.excerpt) for f in error.faults) from None
     except RecursionError:  # within the limit, but the caller's own stack was deep
@@ -90,8 +95,8 @@ def parse(text: str, place: str, known_names: Iterable[str]) -> Expr:
 
 
 @lru_cache(maxsize=256)  # a sweep reads the same formulas at every point
-def _parse(text: str, known: frozenset[str]) -> Expr:
-    return _Parser(text, known).formula()
+def _parse(text: str, known: frozenset[str], lists: frozenset[str]) -> Expr:
+    return _Parser(text, known, lists).formula()
 
 
 def _tokens(text: str) -> list[_Token]:
@@ -111,9 +116,10 @@ def _compare(sign: str, left: Expr, right: Expr) -> Expr:
 
 
 class _Parser:
-    def __init__(self, text: str, known: frozenset[str]) -> None:
+    def __init__(self, text: str, known: frozenset[str], lists: frozenset[str]) -> None:
         self.text = text
         self.known = known
+        self.lists = lists
         self.tokens = _tokens(text)
         self.position = 0
         self.unknown: dict[str, Fault] = {}
@@ -159,7 +165,7 @@ class _Parser:
         return left
 
     def operand(self, depth: int) -> Expr:
-        if self.next.kind not in ("number", "name", "(", "+", "-", "not"):
+        if self.next.kind not in ("number", "name", "quoted", "(", "+", "-", "not"):
             raise self.no_operand()
         token = self.take()
         if token.kind == "not":
@@ -172,6 +178,10 @@ class _Parser:
             self.close(token)
         elif token.kind == "number":
             expr = self.number(token)
+        elif token.kind == "quoted":
+            expr = self.quoted(token)
+        elif self.next.kind == "[" or token.text in self.lists:
+            expr = self.entry(token)
         else:
             expr = self.call(token, depth) if self.next.kind == "(" else self.name(token)
         return expr ** self.number(self.take()) if self.next.kind == "raised" else expr
@@ -203,9 +213,32 @@ class _Parser:
         elif word in FUNCTIONS and word != "gamma":
             remedy = f"To call the function write {usage(word)}."
         else:
-            remedy = did_you_mean(word, sorted(self.known))
+            remedy = did_you_mean(word, sorted(filter(is_name, self.known)))
         self.unknown.setdefault(word, self.fault(token, f"unknown name '{word}'. {remedy}"))
         return variable(word)
+
+    def quoted(self, token: _Token) -> Expr:
+        if (label := f"'{token.text[1:-1]}'") in self.known:
+            return variable(label)
+        labels = sorted(name[1:-1] for name in self.known if name.startswith("'"))
+        remedy = did_you_mean(label[1:-1], labels) if labels else "Remove the quotes."
+        raise self.error(token, f"only a label goes in quotes, and {label} is none. {remedy}")
+
+    def entry(self, token: _Token) -> Expr:
+        word = token.text
+        if word not in self.lists:
+            if word == "E" and word not in self.known:
+                raise self.error(token, "expectations are taken for you. Leave out E[ and ].")
+            remedy = did_you_mean(word, sorted(self.lists)) if self.lists else _REMEDIES["["]
+            raise self.error(token, f"'{word}' is not a list parameter. {remedy}")
+        if [t.kind for t in self.tokens[self.position : self.position + 3]] != ["[", "name", "]"]:
+            raise self.error(
+                token,
+                f"'{word}' is a list. Write {word}[VARIABLE], for its entry at that variable's "
+                "place in its grid.",
+            )
+        _, index, _ = self.take(), self.take(), self.take()
+        return Expr("entry", (self.name(index),), word)
 
     def call(self, token: _Token, depth: int) -> Expr:
         word, bracket = token.text, self.take()

@@ -17,19 +17,22 @@ from mhsolve.spec.toml_syntax import doubtful_lists, parse_toml
 
 
 def load(
-    source: str | os.PathLike[str] | Mapping[str, Any], overrides: Mapping[str, Any] | None = None
+    source: str | os.PathLike[str] | Mapping[str, Any] | Problem,
+    overrides: Mapping[str, Any] | None = None,
 ) -> Problem:
-    """Read and check a problem, from a TOML file or from a dict of the same tables.
+    """Read and check a problem, from a TOML file, a dict of the same tables, or another Problem.
 
     `overrides` maps names to values, as `--set` does: a parameter (`"gamma"`), a grid's key
     (`"c.points"`) or a full path (`"formulation.implement.a"`). A value of None removes the key.
     Bad input raises ProblemError, which lists each fault with its place and remedy.
     """
     started = time.perf_counter()
-    if not isinstance(source, str | os.PathLike | Mapping):
-        raise refusal("", f"a problem is a path or a dict, not {type(source).__name__}.")
+    if not isinstance(source, str | os.PathLike | Mapping | Problem):
+        raise refusal("", f"a problem is a path, a dict or a Problem, not {type(source).__name__}.")
     if not isinstance(overrides, Mapping | None):
         raise refusal("overrides", 'expected a dict, such as {"c.points": 81}.')
+    if isinstance(source, Problem):
+        return reload(source, overrides or {})
     name = "" if isinstance(source, Mapping) else os.fsdecode(source)
     with about(name):
         tables, warnings = (source, []) if isinstance(source, Mapping) else _read_file(name)

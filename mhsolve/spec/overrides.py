@@ -8,10 +8,12 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mhsolve.errors import did_you_mean, refusal
-from mhsolve.spec.grids import RANGE_KEYS, ROLES
+from mhsolve.spec.formulation import INFORMATION
+from mhsolve.spec.grids import RANGE_KEYS
 from mhsolve.spec.plain import plain
+from mhsolve.spec.ranges import range_table
 from mhsolve.spec.reader import Reader, describe
-from mhsolve.spec.schema import TOP_LEVEL, homes
+from mhsolve.spec.schema import all_roles, all_tables, homes
 from mhsolve.spec.technology import FORMS
 
 Document = dict[str, Any]
@@ -74,13 +76,13 @@ def _full_path(document: Document, name: str) -> list[str]:
     if len(keys) == 1 and head in _table(document, "parameters"):
         return ["parameters", head]
     # A variable may share its name with a table, so `types.points` is told from `types.low`.
-    if head not in TOP_LEVEL or all(key in RANGE_KEYS for key in keys[1:]):
-        for role in ROLES:
+    if all(key in RANGE_KEYS for key in keys[1:]) or head not in all_tables():
+        for role in _table(document, "grids"):
             if head in _table(document, "grids", role):
                 return ["grids", role, *keys]
-    if head in TOP_LEVEL:
+    if head in all_tables():
         return keys
-    if head in ROLES and len(keys) > 1:
+    if head in all_roles() and len(keys) > 1:
         return ["grids", *keys]
     raise refusal(name, f"there is nothing of this name to set. {_suggestion(document, keys)}")
 
@@ -99,8 +101,8 @@ def _suggestion(document: Document, keys: list[str]) -> str:
     inner = [path for path in _paths(document) if path.endswith(f".{head}")] or homes(head)
     if inner:
         return f"Give its full path, such as '{inner[0]}{rest}'."
-    variables = [name for role in ROLES for name in _table(document, "grids", role)]
-    names = [*variables, *TOP_LEVEL] if rest else [*_table(document, "parameters"), *variables]
+    variables = [name for role in all_roles() for name in _table(document, "grids", role)]
+    names = [*variables, *all_tables()] if rest else [*_table(document, "parameters"), *variables]
     return did_you_mean(head, names)
 
 
@@ -113,6 +115,8 @@ def _with(table: Document, path: list[str], depth: int, value: Any) -> Document:
     if key not in table and _is_named_by_user(path[: depth + 1]):
         raise refusal(place, f"unknown name '{key}'. {did_you_mean(key, table)}")
     inner = table.get(key, {})
+    if isinstance(inner, str) and path[0] == "grids":
+        inner = range_table(inner) or inner
     if not isinstance(inner, dict):
         whole = f" Replace it whole: {key}={{min=0,max=1,points=11}}." if path[0] == "grids" else ""
         raise refusal(place, f"this is {describe(inner)}, so it has no '{path[depth + 1]}'.{whole}")
@@ -123,6 +127,8 @@ def _rivals(path: list[str]) -> list[str]:
     """The keys that setting this one replaces."""
     if path[0] == "grids" and len(path) == 4 and path[-1] in ("points", "step"):
         return [key for key in ("points", "step") if key != path[-1]]
+    if path[0] == "formulation" and len(path) == 2 and path[-1] in INFORMATION:
+        return [key for key in INFORMATION if key != path[-1]]
     if path[0] == "technology" and len(path) == 2 and path[-1] in FORMS:
         return [key for key in FORMS if key != path[-1]]
     return []

@@ -15,10 +15,11 @@ def declare_terms(terms: Section) -> None:
 
 
 def read_pay_rule(
-    pay: Section, terms: Section, compensation: Role | None, observed: Collection[str]
+    contract: Section, compensation: Role | None, observed: Collection[str]
 ) -> PayRule:
     """`observed` names the outputs and inputs."""
-    reader = pay.reader
+    reader = contract.allow(("pay", "terms")).reader
+    pay, terms = contract.section("pay"), contract.section("terms")
     bounds = {name: reader.attempt(_bounds, terms, name) for name in terms.entries}
     grids = needed(compensation).grids
     pay.allow([grid.name for grid in grids])

@@ -4,13 +4,29 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 
 from mhsolve.arrays import Floats
 from mhsolve.formula.expression import Expr
 from mhsolve.options import SolverOptions
+
+
+class Parameters(dict[str, Any]):
+    """Each parameter's number, or a list's numbers. They are in the formulas already, so a change
+    here could have no effect, and is refused."""
+
+    def refuse(self, *args: Any, **values: Any) -> NoReturn:
+        raise TypeError(
+            "a problem's parameters cannot be changed in place. Make a changed problem with "
+            'mhsolve.load(problem, {"NAME": value}).'
+        )
+
+    __setitem__ = __delitem__ = __ior__ = update = setdefault = pop = popitem = clear = refuse
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Parameters, (dict(self),)
 
 
 @dataclass(frozen=True)
@@ -49,6 +65,8 @@ class Role:
 
     def columns(self) -> dict[str, Floats]:
         """Each variable's value at every point of the product."""
+        if len(self.grids) == 1:
+            return {self.grids[0].name: self.grids[0].points.copy()}
         mesh = np.meshgrid(*(grid.points for grid in self.grids), indexing="ij")
         return {name: values.ravel() for name, values in zip(self.names, mesh)}
 
@@ -85,7 +103,7 @@ class AgentType:
     mass: float
     weight: float
     parameters: dict[str, float]  # every parameter that differs by type; the same keys for all
-    reservation_utility: float | None = None  # screening by a principal: its own, or the common one
+    reservation_utility: float | None = None  # its own or the common one; None if it has none
 
 
 @dataclass(frozen=True)
@@ -131,7 +149,7 @@ class Problem:
 
     title: str
     model: str
-    parameters: dict[str, float]
+    parameters: Parameters
     choice: Role  # compensation, or in screening the allocation
     output: Role
     action: Role
@@ -161,11 +179,21 @@ class Problem:
     transition: dict[str, Formula] = field(default_factory=dict)  # by state variable
     endings: tuple[Ending, ...] = ()
 
+    def __post_init__(self) -> None:
+        if not isinstance(self.parameters, Parameters):  # as from dataclasses.replace
+            Parameters().refuse()
+
     def to_dict(self) -> dict[str, Any]:
         """The problem as plain data, which `mhsolve.load` accepts."""
-        from copy import deepcopy
-
-        return deepcopy(self.document)
+        document: dict[str, Any] = _copied(self.document)
+        return document
 
     def __repr__(self) -> str:
         return f"<Problem {self.title or self.source!r}: {self.model}>"
+
+
+def _copied(value: Any) -> Any:
+    """A deep copy of plain data, several times quicker than the standard library's."""
+    if type(value) is dict:
+        return {k: _copied(v) if type(v) in (dict, list) else v for k, v in value.items()}
+    return [_copied(v) if type(v) in (dict, list) else v for v in value]

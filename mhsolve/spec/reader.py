@@ -20,12 +20,14 @@ from mhsolve.arrays import Floats
 from mhsolve.errors import Fault, ProblemError, did_you_mean, refusal
 from mhsolve.formula.expression import Expr
 from mhsolve.formula.parser import is_name, parse
-from mhsolve.spec.problem import Formula
+from mhsolve.spec.labels import COMPARISONS, Labels, spellings, without_entries, without_labels
+from mhsolve.spec.problem import Formula, Grid
 
 T = TypeVar("T")
 
 PARAMETER = "a parameter"
 TYPE_PARAMETER = "a parameter that differs by type"
+LIST = "a list"
 _MOST_FAULTS = 20
 
 
@@ -49,8 +51,22 @@ def describe(value: Any) -> str:
     return text if len(text) <= 40 else f"{text[:37]}..."
 
 
-def describe_point(point: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.10g}" for name, value in point.items())
+def describe_point(point: Mapping[str, float], labels: Labels | None = None) -> str:
+    def spelt(name: str, value: float) -> str:
+        return labels[name][int(value)] if labels and labels.get(name) else f"{value:.10g}"
+
+    return ", ".join(f"{name} = {spelt(name, value)}" for name, value in point.items())
+
+
+def is_test(expr: Expr) -> bool:
+    """Whether the formula's only values are true and false."""
+    branches = [expr]
+    for branch in branches:
+        if branch.op == "where":
+            branches += branch.args[1:]
+        elif not (branch.op in COMPARISONS or branch.equals(0) or branch.equals(1)):
+            return False
+    return True
 
 
 @dataclass
@@ -59,10 +75,13 @@ class Reader:
 
     kinds: dict[str, str] = field(default_factory=dict)  # name: such as "an action variable"
     parameters: dict[str, float] = field(default_factory=dict)  # those common to all types
+    lists: dict[str, tuple[float, ...] | None] = field(default_factory=dict)  # None until read
+    labels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of variables that have any
+    grids: dict[str, Grid] = field(default_factory=dict)  # those that may index a list
     strays: set[str] = field(default_factory=set)  # names that sit under an unknown key
     faults: dict[Fault, None] = field(default_factory=dict)  # an ordered set
     warnings: list[str] = field(default_factory=list)
-    files: list[str] = field(default_factory=list)  # the CSV tables that were read
+    files: list[str] = field(default_factory=list)  # the tables that were read
 
     def fail(self, place: str, message: str) -> None:
         self.faults[Fault(place, message)] = None
@@ -98,17 +117,28 @@ class Reader:
             self.fail(place, f"'{name}' is already {self.kinds[name]}. Rename one of them.")
         self.kinds.setdefault(name, kind)
 
-    def parse(self, value: Any, place: str) -> Expr:
+    def parse(self, value: Any, place: str, value_of: str = "") -> Expr:
+        """`value_of` names the variable whose value this is, and whose labels it may give."""
         if isinstance(value, bool | dict | list):
             raise refusal(
                 place, f"expected a number or a formula in quotes, but found {describe(value)}."
             )
-        if not self.strays:
-            return parse(str(value), place, self.kinds)
-        expr = parse(str(value), place, [*self.kinds, *self.strays])
-        if not expr.names <= self.kinds.keys():
+        if not self.strays and not self.labels:
+            return parse(str(value), place, self.kinds, self.lists)
+        labels = spellings(self.labels)
+        expr = parse(str(value), place, [*self.kinds, *self.strays, *labels], self.lists)
+        if not expr.names <= {*self.kinds, *labels}:
             raise reported()
-        return expr
+        return without_labels(expr, self.labels, self.kinds, place, value_of) if labels else expr
+
+    def with_entries(self, expr: Expr, place: str) -> Expr:
+        """The formula with the numbers of any list parameters put in."""
+        used = {node.value for node in expr.nodes if node.op == "entry"} if self.lists else ()
+        if not used:
+            return expr
+        if self.faults:  # perhaps in the grid or the list
+            raise reported()
+        return without_entries(expr, {n: needed(self.lists[n]) for n in used}, self.grids, place)
 
     def set_aside(self, key: str, value: Any) -> None:
         """Note the names in a misplaced entry, so that formulas are not blamed for using them."""
@@ -120,33 +150,39 @@ class Reader:
     def check_names(self, expr: Expr, place: str, allowed: Collection[str], rule: str) -> None:
         """Refuse any name that is neither a common parameter nor `allowed`."""
         for name in sorted(expr.names):
-            if self.kinds[name] != PARAMETER and name not in allowed:
-                raise refusal(place, f"'{name}' is {self.kinds[name]}, but {rule}.")
+            if self.kinds.get(name) != PARAMETER and name not in allowed:
+                raise refusal(place, f"'{name}' is {self.kinds.get(name, 'a label')}, but {rule}.")
 
     def formula(self, value: Any, place: str, allowed: Collection[str], rule: str) -> Formula:
         """A formula of the `allowed` names, with the common parameters put in."""
-        expr = self.parse(value, place)
+        return self.finished(self.parse(value, place), value, place, allowed, rule)
+
+    def finished(
+        self, expr: Expr, value: Any, place: str, allowed: Collection[str], rule: str
+    ) -> Formula:
+        """As `formula`, for one that is parsed already."""
         self.check_names(expr, place, allowed, rule)
+        expr = self.with_entries(expr, place)
         if any(name not in self.parameters and name not in allowed for name in expr.names):
             raise reported()
         used = tuple((name, self.parameters[name]) for name in expr.names & self.parameters.keys())
         return Formula(place, str(value), _substituted(expr, used))
 
-    def number(self, value: Any, place: str, own: Mapping[str, float] | None = None) -> float:
-        """A number, or a formula of the parameters: the common ones, and a type's `own`."""
+    def number(self, value: Any, place: str, own: Mapping[str, Any] | None = None) -> Any:
+        """A number, or a formula of the parameters: the common ones, and a type's `own`.
+
+        Where those are arrays over the types, the value may be too.
+        """
         if type(value) in (int, float):
             return float(value)
         expr = self.parse(value, place)
         rule = "this is one number, and may use only the common parameters"
         self.check_names(expr, place, own or (), rule)
+        expr = self.with_entries(expr, place)
         return evaluate(expr, {**self.parameters, **(own or {})}, value, place)
 
     def numbers(self, values: list[Any], place: str) -> Floats:
         if not set(map(type, values)) <= {int, float}:
-            words = [v for v in values if isinstance(v, str) and v.isalpha() and v != "pi"]
-            if len(words) == len(values) > 1 and not set(words) & {*self.kinds, *self.strays}:
-                message = f"{describe(words[0])} is not a number. Number the cases: 0, 1, 2."
-                raise refusal(place, message)
             values = [self.number(value, f"{place}[{i}]") for i, value in enumerate(values, 1)]
         return np.array(values, dtype=float)
 
@@ -156,12 +192,18 @@ def _substituted(expr: Expr, parameters: tuple[tuple[str, float], ...]) -> Expr:
     return expr.substitute(dict(parameters)) if parameters else expr
 
 
-def evaluate(expr: Expr, values: Mapping[str, float], text: Any, place: str) -> float:
-    """The finite value of a formula of parameters."""
+def evaluate(expr: Expr, values: Mapping[str, Any], text: Any, place: str) -> Any:
+    """The finite value of a formula of parameters, each a number or an array over the types."""
     if not expr.names <= values.keys():
         raise reported()
-    number = float(expr(values))
-    if math.isfinite(number):
+    found = expr(values)
+    if isinstance(found, np.ndarray) and found.ndim:
+        if (finite := np.isfinite(found)).all():
+            return found
+        first = finite.argmin()
+        values = {name: np.broadcast_to(values[name], found.shape)[first] for name in expr.names}
+        found = found[first]
+    if math.isfinite(number := float(found)):
         return number
     point = describe_point({name: values[name] for name in sorted(expr.names)})
     raise refusal(
@@ -220,7 +262,7 @@ class Section:
     def number(self, key: str, default: float | None = None, remedy: str = "") -> float:
         if default is not None and key not in self.entries:
             return default
-        return self.reader.number(self.require(key, remedy), self.at(key))
+        return float(self.reader.number(self.require(key, remedy), self.at(key)))
 
     def integer(self, key: str) -> int:
         if type(self.entries[key]) is int:

@@ -1,24 +1,49 @@
-"""`[clubs]` and `[endowments]`: the kinds of firm, and the inputs that they share."""
+"""The problem file of a club economy: the kinds of firm, and the inputs that they share."""
 
 from __future__ import annotations
 
 from collections.abc import Collection
+from typing import Any
 
 import numpy as np
 
 from mhsolve import limits
 from mhsolve.errors import refusal
+from mhsolve.spec.draft import Draft
 from mhsolve.spec.problem import ClubKind, Formula, Role
 from mhsolve.spec.reader import Section, describe_point, needed, reported
+from mhsolve.spec.schema import Keys
+
+KEYS = Keys(
+    tables=("technology", "types", "population", "endowments", "clubs"),
+    roles=("compensation", "output", "action", "input", "type"),
+    required=("output",),
+    single=dict.fromkeys(("compensation", "output"), "clubs make and consume one good"),
+    continuous=("output",),
+)
 
 
-def read_endowments(section: Section, variables: Section) -> dict[str, float]:
+def read(draft: Draft) -> dict[str, Any]:
+    root, attempt = draft.root, draft.attempt
+    fields = draft.technology()
+    action, inputs, types = draft.role("action"), draft.role("input"), draft.types()
+    pairs = Role(action.grids + inputs.grids) if action and inputs else None
+    names = draft.utility_names()
+    return fields | {
+        "types": types,
+        "endowments": attempt(_endowments, root.section("endowments"), draft.variables["input"]),
+        "clubs": attempt(_clubs, root.section("clubs"), names, pairs, len(types or ())),
+        "constraints": draft.constraints(),
+    }
+
+
+def _endowments(section: Section, variables: Section) -> dict[str, float]:
     """`variables` is the table of input grids."""
     if variables.broken:
         raise reported()
     inputs = variables.entries
 
-    def read(name: str) -> float:
+    def total_of(name: str) -> float:
         total = section.number(name)
         if total < 0:
             raise refusal(section.at(name), f"cannot be negative, but is {total:.10g}.")
@@ -27,12 +52,12 @@ def read_endowments(section: Section, variables: Section) -> dict[str, float]:
     no_inputs = "an endowment caps an input, and [grids] has none. Add input.NAME there."
     section.allow(inputs, None if inputs else dict.fromkeys(section.entries, no_inputs))
     totals = {
-        name: section.reader.attempt(read, name) for name in section.entries if name in inputs
+        name: section.reader.attempt(total_of, name) for name in section.entries if name in inputs
     }
     return {name: needed(total) for name, total in totals.items()}
 
 
-def read_clubs(
+def _clubs(
     section: Section, names: Collection[str], pairs: Role | None, types: int
 ) -> tuple[ClubKind, ...]:
     """`names` are those that a job's utility may use; `pairs` ranges over (action, input)."""

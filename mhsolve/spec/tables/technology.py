@@ -6,21 +6,30 @@ wide lines that end in one number per output. What lies above is a header, and t
 
 from __future__ import annotations
 
+import os
 import re
 from collections import Counter
+from typing import Any
 
 from mhsolve.errors import Fault, ProblemError, refusal
-from mhsolve.spec.csv_cells import Line, number, numbers_at_end, split
-from mhsolve.spec.csv_labels import check_labels, is_count, readings
 from mhsolve.spec.problem import Role
-from mhsolve.spec.reader import describe
+from mhsolve.spec.reader import Reader, describe
+from mhsolve.spec.rows import Rows
+from mhsolve.spec.tables.cells import Line, number, numbers_at_end, split
+from mhsolve.spec.tables.labels import check_labels, is_count, readings
 from mhsolve.spec.text import read_text
 
 _TOTALS = ("total", "totals", "sum", "σ", "∑")
 
 
-def read_table(path: str, rows: Role, output: Role) -> list[list[float]]:
-    """A row per point of `rows`, and a column per output."""
+def read_table(
+    reader: Reader, entry: Any, shapes: list[Rows], output: Role, folder: str
+) -> list[list[float]]:
+    """A row per point of one of the `shapes`, and a column per output."""
+    if not isinstance(entry, str):
+        raise refusal("technology.table", "expected a list of rows, or the name of a CSV file.")
+    path, rows = os.path.join(folder, entry), Role(shapes[0].grids)
+    reader.files.append(path)
     try:
         lines = _without_notes(_without_totals(split(read_text(path))))
         return _table(_labels_first(lines, rows), rows, output)

@@ -9,9 +9,9 @@ import numpy as np
 
 from mhsolve.arrays import Floats
 from mhsolve.errors import refusal
-from mhsolve.spec.csv_cells import Line, number
 from mhsolve.spec.problem import Role
 from mhsolve.spec.reader import describe
+from mhsolve.spec.tables.cells import Line, number
 
 _ASSIGNMENT = re.compile(r"(\w+)\s*=\s*([-−+]?[\d.]+(?:,\d+)?(?:[eE][-+]?\d+|/\d+|\s?%)?)")
 _SUFFIX = re.compile(r"\D*?([-−]?\d+(?:[.,]\d+)?)\D*")
