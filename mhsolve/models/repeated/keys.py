@@ -27,7 +27,7 @@ def read(draft: Draft) -> dict[str, Any]:
     section, attempt = draft.formulation, draft.attempt
     fields: dict[str, Any] = draft.utilities() | draft.technology()
     remedy = "Give the lifetime utility that the agent is promised at the start."
-    form = {
+    form: dict[str, Any] = {
         "hidden": attempt(read_hidden, section),
         "periods": attempt(_count, section, "periods", "an infinite horizon"),
         "history": attempt(_count, section, "history", "the default"),
