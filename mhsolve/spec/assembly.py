@@ -56,6 +56,7 @@ def _fields(root: Section, source: str) -> dict[str, Any]:
         "pay_rule": None,
         **module_of(draft.model, "keys").read(draft),
         "solver": read_options(root.section("solver"), SolverOptions),
+        "labels": root.reader.labels,
         "document": root.entries,
     }
 

@@ -178,6 +178,7 @@ class Problem:
     state: Role = Role()
     transition: dict[str, Formula] = field(default_factory=dict)  # by state variable
     endings: tuple[Ending, ...] = ()
+    labels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each name that has any
 
     def __post_init__(self) -> None:
         if not isinstance(self.parameters, Parameters):  # as from dataclasses.replace
