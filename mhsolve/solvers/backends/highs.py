@@ -6,10 +6,11 @@ minimisation the dual of a binding ≥ row is positive.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
+import highspy
 import numpy as np
-from highspy import _core
 
 from mhsolve.arrays import Floats, Ints
 from mhsolve.errors import SolverError
@@ -17,10 +18,9 @@ from mhsolve.watch import Stopped, Watch
 
 TOLERANCE = 1e-10  # the least that HiGHS accepts
 _SMALLEST = 1e-12  # HiGHS drops coefficients up to this
-_Status = _core.HighsModelStatus
+_Status = highspy.HighsModelStatus
 _OPTIONS = {
     "output_flag": False,
-    "threads": 1,
     "presolve": "off",  # it cannot be interrupted, and these programs give it nothing to remove
     "simplex_strategy": 0,  # primal after new columns, dual after new rows
     "simplex_scale_strategy": 0,  # the caller has scaled by what matters
@@ -44,7 +44,7 @@ _DEAF_NONZEROS = 1_000_000  # HiGHS sets up without polling, which takes seconds
 class Highs:
     def __init__(self, watch: Watch, algorithm: str = "simplex") -> None:
         self.watch = watch
-        self._highs = _core._Highs()
+        self._highs = highspy.Highs()
         self._options = _OPTIONS | {"solver": algorithm}
         self._set(self._options)
         self._watched = self._warm = False
@@ -114,11 +114,6 @@ class Highs:
         self._highs.setOptionValue("simplex_iteration_limit", 2000 + 20 * size)
         self._highs.setOptionValue("ipm_iteration_limit", 500)
         self._call()
-        if self._highs.getModelStatus() == _Status.kNotset and self._options["threads"]:
-            # The user's own code has started HiGHS with more threads, and it allows only one count.
-            self._options["threads"] = 0
-            self._set({"threads": 0})
-            self._call()
         status = self._highs.getModelStatus()
         if status == _Status.kInterrupt:
             raise Stopped
@@ -126,22 +121,20 @@ class Highs:
 
     def _call(self) -> None:
         if self.nonzeros <= _DEAF_NONZEROS:
-            self._highs.run()
-        elif not self.watch.wait_for(self._highs.run):
-            self._highs = _core._Highs()  # the old one still belongs to its thread
+            run_alone(self._highs)
+        elif not self.watch.wait_for(partial(run_alone, self._highs)):
+            self._highs = highspy.Highs()  # the old one still belongs to its thread
             raise Stopped
 
     def _start_watching(self) -> None:
         """Poll from inside the run, which also lets Python see Ctrl-C."""
         watch = self.watch
 
-        def poll(_kind: int, _message: str, _out: Any, request: Any, _data: Any) -> None:
-            request.user_interrupt = watch.expired()
+        def poll(event: Any) -> None:
+            event.data_in.user_interrupt = watch.expired()
 
-        kinds = _core.cb.HighsCallbackType
-        _checked(self._highs.setCallback(poll, None), "a callback")
-        for kind in (kinds.kCallbackSimplexInterrupt, kinds.kCallbackIpmInterrupt):
-            _checked(self._highs.startCallback(kind), "a callback")
+        self._highs.cbSimplexInterrupt.subscribe(poll)
+        self._highs.cbIpmInterrupt.subscribe(poll)
         self._watched = True
 
     def solution(self) -> tuple[Floats, Floats]:
@@ -150,6 +143,19 @@ class Highs:
         return np.array(solution.col_value, float), np.array(solution.row_dual, float)
 
 
+def run_alone(highs: Any) -> None:
+    """Run on one thread, and leave the number of threads free for the user's own later solves.
+
+    HiGHS fixes that number at its first run, until its scheduler is reset.
+    """
+    highs.setOptionValue("threads", 1)
+    if highs.run() == highspy.HighsStatus.kError and highs.getModelStatus() == _Status.kNotset:
+        highs.setOptionValue("threads", 0)  # the user's own code has fixed another number
+        highs.run()
+    else:
+        highs.resetGlobalScheduler(False)
+
+
 def _checked(status: Any, what: str) -> None:
-    if status == _core.HighsStatus.kError:
+    if status == highspy.HighsStatus.kError:
         raise SolverError(f"HiGHS refused {what}")
