@@ -13,6 +13,7 @@ from mhsolve.version import __version__
 
 if TYPE_CHECKING:
     from mhsolve.errors import ProblemError, SolverError
+    from mhsolve.findings import check, compare, verify
     from mhsolve.result import Interrupted, Result
     from mhsolve.solving import solve
     from mhsolve.spec.loader import load
@@ -26,9 +27,12 @@ __all__ = [
     "Result",
     "SolverError",
     "__version__",
+    "check",
+    "compare",
     "load",
     "solve",
     "sweep",
+    "verify",
 ]
 
 # Imported on first use, so that the command line can set up numpy's threads before numpy loads.
@@ -38,9 +42,12 @@ _HOMES = {
     "ProblemError": "errors",
     "Result": "result",
     "SolverError": "errors",
+    "check": "findings",
+    "compare": "findings",
     "load": "spec.loader",
     "solve": "solving",
     "sweep": "sweeping.running",
+    "verify": "findings",
 }
 
 

@@ -4,13 +4,18 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, fields
+from functools import cache
 from inspect import get_annotations
 from typing import TYPE_CHECKING, Any, Self, TypedDict
 
 import numpy as np
 
-from mhsolve.report.data import flat_row
 from mhsolve.version import FORMAT, __version__
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from mhsolve.report.document import Piece
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,8 +54,7 @@ class Result:
     def of(cls, **given: Any) -> Self:
         """A result from the common fields and those that its model's class declares, mixed."""
         details = {name: given.pop(name) for name in list(given) if name not in _COMMON}
-        declared = {name for base in cls.__mro__[:-1] for name in get_annotations(base)}
-        if unknown := details.keys() - declared:
+        if unknown := details.keys() - _declared(cls):
             raise TypeError(f"{cls.__name__} declares no field {', '.join(sorted(unknown))}")
         return cls(**given, _details=details)
 
@@ -68,23 +72,44 @@ class Result:
     def to_dict(self) -> dict[str, Any]:
         """Everything, as data that is strict JSON."""
         own = {name: getattr(self, name) for name in _COMMON}
-        return dict(_strict({"format": FORMAT, "version": __version__} | own | self._details))
+        return dict(strict({"format": FORMAT, "version": __version__} | own | self._details))
 
     def records(self) -> list[dict[str, Any]]:
         """The contract as flat rows, ready for a data frame."""
-        return [flat_row(row) for row in self.contract]
+        return [_flat(row) for row in self.contract]
+
+    def plot(self) -> Figure:
+        """The figure that `--plot` draws. A notebook shows it, and its `savefig` writes it."""
+        from mhsolve.report.plots.results import result_figure
+
+        return result_figure(self)
+
+    def __str__(self) -> str:
+        from mhsolve.report.notebook import printed_text
+
+        return printed_text(self._document())
+
+    def _document(self) -> list[Piece]:
+        from mhsolve.report.summary import remarks, summary
+
+        return summary(self) + remarks([self.message], self.warnings)
 
     def __repr__(self) -> str:
         value = "" if self.objective is None else f", objective {self.objective:.10g}"
         return f"<Result {self.status} by {self.method}{value}>"
 
     def _repr_html_(self) -> str:
-        from mhsolve.report.notebook import result_html
+        from mhsolve.report.notebook import html_text
 
-        return result_html(self)
+        return html_text(self._document())
 
 
 _COMMON = tuple(f.name for f in fields(Result) if f.name != "_details")
+
+
+@cache
+def _declared(kind: type) -> set[str]:
+    return {name for base in kind.__mro__[:-1] for name in get_annotations(base)}
 
 
 class Stage(TypedDict):
@@ -108,14 +133,28 @@ class StagedResult(Result):
     trace: Trace
 
 
-def _strict(data: Any) -> Any:
+def _flat(row: dict[str, Any]) -> dict[str, Any]:
+    """A contract row with its variables as columns. One named like a field gets `at.` before it."""
+    flat: dict[str, Any] = {}
+    for key, value in row.items():
+        if key == "at":
+            flat |= {f"at.{name}" if name in row else name: x for name, x in value.items()}
+        elif isinstance(value, dict):
+            flat |= {f"{key}.{name}": x for name, x in value.items()}
+        else:
+            flat[key] = value
+    return flat
+
+
+def strict(data: Any) -> Any:
+    """A copy as strict JSON: plain containers and numbers, and None for what is not finite."""
     if isinstance(data, float):
         return float(data) if math.isfinite(data) else None
     if isinstance(data, dict):
-        return {key: _strict(value) for key, value in data.items()}
+        return {key: strict(value) for key, value in data.items()}
     if isinstance(data, list | tuple):
-        return [_strict(value) for value in data]
-    return _strict(data.tolist()) if isinstance(data, np.ndarray | np.generic) else data
+        return [strict(value) for value in data]
+    return strict(data.tolist()) if isinstance(data, np.ndarray | np.generic) else data
 
 
 class Interrupted(KeyboardInterrupt):

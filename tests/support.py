@@ -10,11 +10,14 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+import pytest
+
 import mhsolve
 from mhsolve.cli import main
 
 ROOT = Path(__file__).resolve().parents[1]
 COMMAND = [sys.executable, "-m", "mhsolve"]
+POSIX = pytest.mark.skipif(sys.platform == "win32", reason="Windows has no such thing")
 
 
 def example(name):

@@ -20,11 +20,12 @@ import mhsolve
 from mhsolve.sweeping.axes import parse_axes
 from mhsolve.sweeping.cluster import Cluster
 from mhsolve.sweeping.job import Job
-from tests.support import ROOT, cli, example, optimum, started, wait_for
+from tests.support import POSIX, ROOT, cli, example, optimum, started, wait_for
 
 KARAIVANOV = example("karaivanov")
 SHORT = ["sweep", KARAIVANOV, "--vary", "gamma=0.3,0.5", "--vary", "alpha=0.5:0.7:3"]
-LONG = ["sweep", KARAIVANOV, "--vary", "gamma=0.1:0.9:300"]
+# Large enough to be solved in runs of only 10 points, so that it can be caught in the middle.
+LONG = ["sweep", KARAIVANOV, "--set", "c.points=1000", "--vary", "gamma=0.1:0.9:300"]
 IMPATIENT = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "3s"}
 
 
@@ -50,7 +51,7 @@ def long_rows():
 def solves(monkeypatch):
     """The indices of the points that this process solves."""
     indices, solve = [], Job.solve
-    monkeypatch.setattr(Job, "solve", lambda job, index: indices.append(index) or solve(job, index))
+    monkeypatch.setattr(Job, "solve", lambda job, run: indices.extend(run) or solve(job, run))
     return indices
 
 
@@ -152,7 +153,7 @@ def test_a_bad_point_is_a_row_with_its_reason(more, statuses, code):
 def test_failed_points_are_rows_and_are_tried_again(tmp_path, monkeypatch):
     arguments = [*SHORT, "--jobs", 1, "--output", tmp_path / "rows.csv"]
     with monkeypatch.context() as patch:
-        patch.setattr("mhsolve.sweeping.job.solve", lambda *_, **__: 1 / 0)
+        patch.setattr("mhsolve.solving.plan", lambda *_, **__: 1 / 0)
         assert cli(*arguments).code == 1
     assert {row["status"] for row in read(tmp_path / "rows.csv")} == {"failed"}
     assert cli(*arguments, "--resume").code == 0
@@ -214,37 +215,50 @@ def test_a_file_that_is_not_this_sweeps_is_left_alone(more, change, said, tmp_pa
     assert cli(*arguments, "--overwrite").code == 0 and len(read(path)) == 6
 
 
-@pytest.mark.parametrize(("sent", "code"), [(signal.SIGINT, 130), (signal.SIGKILL, -9)])
-def test_nothing_is_lost_when_the_sweep_is_stopped(sent, code, tmp_path, long_rows, solves):
+def workers_of(process):
+    return [p for p in psutil.Process(process.pid).children() if "--process-name" in p.cmdline()]
+
+
+def ctrl_c(process):
+    """As a terminal sends it: to the workers too."""
+    os.killpg(process.pid, signal.SIGINT)
+
+
+@pytest.mark.parametrize(
+    ("stop", "codes"), [pytest.param(ctrl_c, [130], marks=POSIX), (subprocess.Popen.kill, [-9, 1])]
+)
+def test_nothing_is_lost_when_the_sweep_is_stopped(stop, codes, tmp_path, long_rows, solves):
     arguments = [*LONG, "--output", path := tmp_path / "rows.csv"]
-    with started(*arguments, "--jobs", 2) as process:
+    with started(*arguments, "--jobs", 2, start_new_session=True) as process:
         wait_for(lambda: lines_in(path) > 10)
-        workers = psutil.Process(process.pid).children()
-        process.send_signal(sent)
+        workers = workers_of(process)
+        stop(process)
         assert "Traceback" not in process.communicate()[1]  # which waits for the workers too
-    assert (process.returncode, len(workers)) == (code, 2)
+    assert process.returncode in codes and len(workers) == 2
     saved = lines_in(path) - 1
     assert cli(*arguments, "--jobs", 1, "--resume").code == 0
-    assert len(solves) == 300 - saved and untimed(read(path)) == long_rows
+    assert 0 < len(solves) <= 300 - saved // 10 * 10 and untimed(read(path)) == long_rows
+    assert os.listdir(tmp_path) == ["rows.csv"]
 
 
 def test_a_dead_worker_is_replaced(tmp_path, long_rows):
     with started(*LONG, "--jobs", 2, "--output", path := tmp_path / "rows.csv") as process:
         wait_for(lambda: lines_in(path) > 10)
-        psutil.Process(process.pid).children()[0].kill()
+        workers_of(process)[0].kill()
         assert process.wait() == 0
     assert untimed(read(path)) == long_rows
 
 
-def test_a_point_that_kills_every_worker_is_a_failed_row(tmp_path, monkeypatch):
+@pytest.mark.parametrize("points", [6, 32], ids=["alone", "in a run"])
+def test_a_point_that_kills_every_worker_is_a_failed_row(points, tmp_path, monkeypatch):
     (tmp_path / "sitecustomize.py").write_text(
         "import os\nfrom mhsolve.sweeping.job import Job\nsolve = Job.solve\n"
-        "Job.solve = lambda job, index: os._exit(1) if index == 2 else solve(job, index)\n"
+        "Job.solve = lambda job, run: os._exit(1) if 2 in run else solve(job, run)\n"
     )
     monkeypatch.syspath_prepend(tmp_path)
-    run = cli(*SHORT, "--jobs", 2)
+    run = cli("sweep", KARAIVANOV, "--vary", f"gamma=0.1:0.9:{points}", "--jobs", 2)
     assert run.code == 1 and "died" in run.err
-    assert [row["status"] == "failed" for row in run.rows()] == [i == 2 for i in range(6)]
+    assert [row["status"] == "failed" for row in run.rows()] == [i == 2 for i in range(points)]
 
 
 def test_two_sweeps_cannot_share_a_file(tmp_path):

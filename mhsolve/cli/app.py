@@ -55,6 +55,8 @@ def run(
     output: options.Output = None,
     plot: options.Plot = None,
     time_limit: options.TimeLimit = None,
+    digits: options.Digits = None,
+    first_best: options.FirstBest = False,
 ) -> None:
     """Solve a problem, and report the optimal contract.
 
@@ -74,6 +76,7 @@ def compare(
     form: options.Format = None,
     output: options.Output = None,
     time_limit: options.TimeLimit = None,
+    digits: options.Digits = None,
 ) -> None:
     """Put methods, or information regimes, side by side.
 
@@ -98,6 +101,7 @@ def sweep(
     jobs: options.Jobs = None,
     scheduler: options.Scheduler = None,
     plot: options.Plot = None,
+    plot_columns: options.PlotColumns = None,
     time_limit: options.TimeLimit = None,
 ) -> None:
     """Solve at every point of a grid of settings, a row for each.

@@ -22,10 +22,11 @@ def compare(
     form: str | None,
     output: str | None,
     time_limit: float | None,
+    digits: int | None,
 ) -> int:
     if regimes and methods is not None:
         raise refusal("--methods", "--regimes chooses each regime's method. Leave one of them out.")
-    delivery = Delivery(form, output, [file])
+    delivery = Delivery(form, output, [file], digits=digits)
     problem = load_problem(file, settings, delivery)
     with progress() as display:
         if regimes:
@@ -34,7 +35,9 @@ def compare(
             names = None if methods is None else methods.split(",")
             found = compare_methods(problem, names, time_limit, display.activity)
     delivery.report(
-        lambda: found, lambda: comparison_document(found), lambda: comparison_records(found)
+        lambda: found,
+        lambda: comparison_document(found, bool(problem.types)),
+        lambda: comparison_records(found),
     )
 
     rows, conflicts = compared_rows(found), found.get("disagreements", [])

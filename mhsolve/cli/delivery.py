@@ -7,14 +7,24 @@ import sys
 from collections.abc import Callable, Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-from mhsolve.cli.streams import is_terminal, show
+from mhsolve.cli.streams import is_terminal, show, use_utf8, warn
 from mhsolve.errors import did_you_mean, refusal
-from mhsolve.report.destination import check_writable, implied_format, picture_format, write_text
+from mhsolve.report.destination import (
+    check_writable,
+    implied_format,
+    picture_format,
+    saved_elsewhere,
+    write_text,
+)
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from mhsolve.report.document import Piece
 
 FORMATS = ("table", "json", "csv", "latex")
+_FOR_PEOPLE = ("table", "latex")
+_MOST_DIGITS = 17  # a double has no more
 _NOT_TEXT = (".xlsx", ".xls", ".ods", ".dta", ".mat", ".rds", ".parquet", ".docx", ".pdf", ".png")
 
 
@@ -28,6 +38,7 @@ class Delivery:
         inputs: Sequence[str],
         formats: Sequence[str] = FORMATS,
         plot: str | None = None,
+        digits: int | None = None,
     ) -> None:
         self.path = None if path in ("-", "/dev/stdout") else path
         self.format = implied_format(path, formats)
@@ -35,6 +46,14 @@ class Delivery:
             self.format = form.strip().lower()
             if self.format not in formats:
                 raise refusal("--format", f"unknown format '{form}'. {did_you_mean(form, formats)}")
+        self.digits = digits
+        if digits is not None and not 1 <= digits <= _MOST_DIGITS:
+            raise refusal("--digits", f"expected from 1 to {_MOST_DIGITS}, and not {digits}.")
+        if digits is not None and self.format not in _FOR_PEOPLE:
+            remedy = "Leave it out, or use --format table or latex."
+            raise refusal("--digits", f"{self.format} keeps full precision. {remedy}")
+        if self.path is None and self.format != "table":
+            use_utf8()
         self._written = [name for name in (self.path, plot) if name is not None]
         if form is None and (ending := os.path.splitext(path or "")[1].lower()) in _NOT_TEXT:
             raise refusal(
@@ -55,7 +74,12 @@ class Delivery:
         if self.path is None:
             show(pieces)
         else:
-            write_text(self.path, pieces)
+            warn(saved_elsewhere(self.path, write_text(self.path, pieces)))
+
+    def draw(self, figure: Figure, path: str) -> None:
+        from mhsolve.report.plots.canvas import save_figure
+
+        warn(saved_elsewhere(path, save_figure(figure, path)))
 
     def report(
         self,
@@ -64,16 +88,23 @@ class Delivery:
         rows: Callable[[], list[dict[str, Any]]] = list,
     ) -> None:
         """Write the view that the format needs. The others are never made."""
-        if self.format == "table":
-            from mhsolve.report.terminal import terminal_text
-
-            text = terminal_text(document(), colour=self.path is None and is_terminal(sys.stdout))
-        elif self.format == "latex":
-            from mhsolve.report.latex import latex_text
-
-            text = latex_text(document())
-        else:
+        if self.format not in _FOR_PEOPLE:
             from mhsolve.report.data import csv_text, json_text
 
-            text = json_text(data()) if self.format == "json" else csv_text(rows())
-        self.write([text])
+            self.write([json_text(data()) if self.format == "json" else csv_text(rows())])
+            return
+        from mhsolve.report.document import significant
+
+        with significant(self.digits):
+            pieces = document()
+        if self.format == "latex":
+            from mhsolve.report.latex import latex_text
+
+            self.write([latex_text(pieces)])
+            return
+        from mhsolve.report.terminal import print_to_terminal, terminal_text
+
+        if self.path is None and is_terminal(sys.stdout):
+            print_to_terminal(pieces)
+        else:
+            self.write([terminal_text(pieces)])

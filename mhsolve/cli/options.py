@@ -35,6 +35,16 @@ TimeLimit = Annotated[
 ]
 Output = Annotated[str | None, _option("--output", "PATH", "Write to this file.")]
 Plot = Annotated[str | None, _option("--plot", "PATH", "Draw a figure: .png, .pdf or .svg.")]
+PlotColumns = Annotated[
+    str | None,
+    _option("--plot-columns", "A,B,...", "The columns that --plot draws, a panel for each."),
+]
+Digits = Annotated[
+    int | None, _option("--digits", "N", "Significant digits, in the table and in LaTeX.")
+]
+FirstBest = Annotated[
+    bool, typer.Option("--first-best", help="Also solve with nothing hidden, and show both.")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")]
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import errno
 import io
 import os
 import sys
@@ -27,6 +28,12 @@ def prepare_streams() -> None:
             stream.reconfigure(errors="mhsolve")
 
 
+def use_utf8() -> None:
+    """For what a program will read. A Windows pipe would otherwise get the locale's code page."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors="mhsolve")
+
+
 def is_terminal(stream: TextIO | None) -> bool:
     return stream is not None and stream.isatty() and os.environ.get("TERM") != "dumb"
 
@@ -35,9 +42,10 @@ def show(pieces: Iterable[str]) -> bool:
     """Write to standard output. The answer is False once nobody is reading."""
     try:
         _write(sys.stdout, pieces)
-    except BrokenPipeError:
-        return False
     except OSError as error:
+        # Windows reports a closed pipe as an invalid argument.
+        if isinstance(error, BrokenPipeError) or error.errno == errno.EINVAL:
+            return False
         raise refusal("standard output", f"cannot write to it: {error.strerror}.") from None
     return True
 

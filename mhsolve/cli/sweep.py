@@ -12,11 +12,11 @@ from mhsolve.cli.delivery import Delivery
 from mhsolve.cli.loading import load_problem
 from mhsolve.cli.progress import progress
 from mhsolve.cli.streams import is_terminal, show, tell, warn
-from mhsolve.errors import refusal
+from mhsolve.errors import did_you_mean, refusal
 from mhsolve.report.destination import is_stream
 from mhsolve.report.document import counted
-from mhsolve.sweeping.axes import parse_axes
-from mhsolve.sweeping.job import Row
+from mhsolve.sweeping.axes import matlab_doubt, parse_axes
+from mhsolve.sweeping.job import Job, Row
 from mhsolve.sweeping.journal import Lines
 from mhsolve.sweeping.running import FORMATS, make_job, run_job
 
@@ -33,18 +33,24 @@ def sweep(
     jobs: int | None,
     scheduler: str | None,
     plot: str | None,
+    plot_columns: str | None,
     time_limit: float | None,
 ) -> int:
     delivery = Delivery(form, output, [file], FORMATS, plot)
     problem = load_problem(file, settings, delivery)
     job = make_job(problem, parse_axes(vary), method, time_limit)
+    warn(filter(None, map(matlab_doubt, vary)))
     axes = {job.axis_columns[name]: x for name, x in job.axes.values.items() if len(x) > 1}
     if plot and len(axes) not in (1, 2):
         raise refusal("--plot", f"it draws one axis or two, and this sweep varies {len(axes)}.")
+    drawn = _columns_to_plot(plot_columns, plot, job)
     path = None if delivery.path is None or is_stream(delivery.path) else delivery.path
 
+    if output or is_terminal(sys.stderr):  # a pipeline stays quiet
+        tell(*job.axes.described())
+
     rows: dict[int, Row] = {}
-    solved = run_job(job, jobs, scheduler, path, delivery.format, resume, overwrite)
+    solved = run_job(job, jobs, scheduler, path, delivery.format, resume, overwrite, warn)
     try:
         with closing(solved), progress() as display:
 
@@ -66,10 +72,23 @@ def sweep(
 
     ordered = [rows[point] for point in sorted(rows)]
     if plot:
-        from mhsolve.report.plots.sweeps import plot_sweep
+        from mhsolve.report.plots.sweeps import Sweep, sweep_figure
 
-        plot_sweep(problem, axes, ordered, plot)
+        delivery.draw(sweep_figure(problem, Sweep(axes, ordered), drawn), plot)
     return _verdict(ordered, path, problem.solver.lagrangian.raw)
+
+
+def _columns_to_plot(names: str | None, plot: str | None, job: Job) -> list[str]:
+    if names is None:
+        return []
+    if plot is None:
+        raise refusal("--plot-columns", "there is no figure to draw them in. Add --plot PATH.")
+    columns = [name.strip() for name in names.split(",")]
+    known = [*job.figure_columns, "seconds"]
+    for name in columns:
+        if name not in known:
+            raise refusal("--plot-columns", f"no column is '{name}'. {did_you_mean(name, known)}")
+    return list(dict.fromkeys(columns))
 
 
 def _in_order(rows: Iterable[Row], lines: Lines) -> Iterator[str]:

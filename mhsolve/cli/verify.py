@@ -9,10 +9,8 @@ from mhsolve.cli.delivery import Delivery
 from mhsolve.cli.loading import load_problem
 from mhsolve.cli.streams import tell
 from mhsolve.errors import about
-from mhsolve.report.tools import verification_document
+from mhsolve.report.tools import listed_faults, verification_document
 from mhsolve.tools import verification
-
-_MOST_FAULTS = 20
 
 
 def verify(
@@ -23,7 +21,5 @@ def verify(
     with about(result):
         audit = verification.verify(problem, verification.read_saved(result))
     delivery.report(lambda: audit, lambda: verification_document(audit))
-    tell(*(f"{result}: {fault}" for fault in audit["faults"][:_MOST_FAULTS]))
-    if (more := len(audit["faults"]) - _MOST_FAULTS) > 0:
-        tell(f"{result}: and {more:,} more. --format json lists them all.")
+    tell(*(f"{result}: {fault}" for fault in listed_faults(audit)))
     return exits.DONE if audit["valid"] else exits.FAILED

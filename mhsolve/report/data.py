@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-import io
 import json
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 # A spreadsheet runs a cell that starts with one of these as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_NEEDS_QUOTES = re.compile(r'[",\r\n]')
 
 
 def json_text(data: Mapping[str, Any]) -> str:
@@ -24,34 +25,22 @@ def json_text(data: Mapping[str, Any]) -> str:
     return f"{{\n{fields}\n}}\n"
 
 
-def csv_cell(value: Any) -> str:
+def _csv_cell(value: Any) -> str:
     if isinstance(value, str):
-        return f"'{value}" if value.lstrip(" ").startswith(_FORMULA_STARTS) else value
-    if isinstance(value, bool | list | dict):
-        return json.dumps(value)
-    return "" if value is None else str(value)
+        text = f"'{value}" if value.lstrip(" ").startswith(_FORMULA_STARTS) else value
+    elif isinstance(value, (bool, list, dict)):
+        text = json.dumps(value)
+    else:
+        return "" if value is None else str(value)
+    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
 
 
 def csv_line(values: Iterable[Any]) -> str:
-    import csv
-
-    line = io.StringIO()
-    csv.writer(line).writerow(map(csv_cell, values))
-    return line.getvalue().removesuffix("\r\n") + "\n"
+    """A sweep writes one for each point, so most cells, which are floats, go the shortest way."""
+    return ",".join([repr(x) if type(x) is float else _csv_cell(x) for x in values]) + "\n"
 
 
 def csv_text(rows: Sequence[Mapping[str, Any]]) -> str:
     columns = list(dict.fromkeys(name for row in rows for name in row))
     lines: list[list[Any]] = [columns, *([row.get(name) for name in columns] for row in rows)]
     return "".join(map(csv_line, lines)) if rows else ""
-
-
-def flat_row(row: dict[str, Any]) -> dict[str, Any]:
-    """A contract row with its variables as columns. One named like a field gets `at.` before it."""
-    flat: dict[str, Any] = {}
-    for key, value in row.items():
-        if key == "at":
-            flat |= {f"at.{name}" if name in row else name: x for name, x in value.items()}
-        else:
-            flat[key] = value
-    return flat

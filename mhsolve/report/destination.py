@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 import stat
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
+from itertools import count
 from typing import BinaryIO
 
-from mhsolve.errors import refusal
+from mhsolve.errors import ProblemError, refusal
 
 _EXTENSIONS = {".tex": "latex", ".jsonl": "json", ".ndjson": "json"}
 
@@ -57,32 +58,53 @@ def check_writable(path: str, inputs: Iterable[str] = ()) -> None:
         os.remove(draft)
 
 
-@contextmanager
-def replacing(path: str) -> Iterator[BinaryIO]:
-    """A file that takes the path's place only once it is complete. A link is written through."""
+def save(path: str, write: Callable[[BinaryIO], object]) -> str:
+    """Write a file that takes the path's place only once it is complete, and say where it went.
+
+    A link is written through. Windows cannot replace a file that a program holds open. The work
+    is then kept beside it.
+    """
     with explained(path):
         if is_stream(path):
             with suppress(BrokenPipeError), open(path, "ab") as file:
-                yield file
-            return
+                write(file)
+            return path
         target = os.path.realpath(path)
         draft = _draft(target)
         try:
             with open(draft, "xb") as file:
-                yield file
+                write(file)
                 file.flush()
                 os.fsync(file.fileno())
             if os.path.exists(target):
                 os.chmod(draft, stat.S_IMODE(os.stat(target).st_mode))
-            os.replace(draft, target)
+            try:
+                os.replace(draft, target)
+            except OSError:
+                path = _free_name(target if os.path.islink(path) else path)
+                os.rename(draft, path)
         finally:
             with suppress(FileNotFoundError):
                 os.remove(draft)
+    return path
 
 
-def write_text(path: str, pieces: Iterable[str]) -> None:
-    with replacing(path) as file:
-        file.writelines(piece.encode(errors="backslashreplace") for piece in pieces)
+def write_text(path: str, pieces: Iterable[str]) -> str:
+    """As UTF-8, whatever the locale."""
+    encoded = (piece.encode(errors="backslashreplace") for piece in pieces)
+    return save(path, lambda file: file.writelines(encoded))
+
+
+def saved_elsewhere(path: str, instead: str) -> list[str]:
+    """The warning that is due, if any, when `save` was given `path` and answered `instead`."""
+    if instead == path:
+        return []
+    return [f"{path} could not be replaced: is it open in another program? Saved as {instead}."]
+
+
+def _free_name(path: str) -> str:
+    stem, ending = os.path.splitext(path)
+    return next(name for i in count(2) if not os.path.lexists(name := f"{stem}-{i}{ending}"))
 
 
 def _draft(target: str) -> str:
@@ -94,5 +116,11 @@ def explained(path: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        message = f"cannot write to it: {error.strerror or error}. Choose another path."
-        raise refusal(path, message) from None
+        raise unwritable(path, error) from None
+
+
+def unwritable(path: str, error: OSError) -> ProblemError:
+    remedy = "Choose another path."
+    if isinstance(error, PermissionError) and os.path.isfile(path):
+        remedy = "Close any program that has it open, or choose another path."
+    return refusal(path, f"cannot write to it: {error.strerror or error}. {remedy}")

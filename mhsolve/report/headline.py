@@ -18,6 +18,7 @@ from mhsolve.report.document import (
     table,
     thinned,
 )
+from mhsolve.report.noise import cleaned, term_size
 
 if TYPE_CHECKING:
     from mhsolve.result import Result
@@ -38,8 +39,9 @@ _LOTTERIES = {
 }
 
 
-def opening(result: Result, problem: Problem) -> list[Piece]:
-    report = module_of(result.model, "report")
+def opening(result: Result, problem: Problem, workings: bool = True) -> list[Piece]:
+    """Without `workings`, the bound and the audit are shown only where they leave a doubt."""
+    report, scale = module_of(result.model, "report"), result.objective_scale
     meaning = _STATUS[result.status]
     if result.status == "stopped" and result.objective is None:
         meaning = "no contract had been found"
@@ -49,18 +51,33 @@ def opening(result: Result, problem: Problem) -> list[Piece]:
         ("Status", f"{result.status}: {meaning}"),
     ]
     if result.objective is not None:
-        value = number(result.objective, VALUE_DIGITS)
+        value = number(cleaned(result.objective, scale), VALUE_DIGITS)
         lines.append(("Objective", f"{value}, {report.objective(problem)}"))
-    if result.bound is not None:
+    sure = result.status == "optimal" and result.bound_kind == "proved"
+    if result.bound is not None and (workings or not sure):
         kind = "proved" if result.bound_kind == "proved" else "numerical, not proved"
-        lines.append(("Bound", f"{number(result.bound, VALUE_DIGITS)}, {kind}"))
-    if result.objective is not None:
-        gap = "unknown" if result.gap is None else number(result.gap, 2)
-        lines.append(("Audit", f"gap {gap}, largest violation {number(result.max_violation, 2)}"))
+        lines.append(("Bound", f"{number(cleaned(result.bound, scale), VALUE_DIGITS)}, {kind}"))
+    if result.objective is not None and (workings or not sure):
+        gap = "unknown" if result.gap is None else number(cleaned(result.gap, scale), 2)
+        missed = violation(result.max_violation, result.status != "approximate")
+        lines.append(("Audit", f"gap {gap}, largest violation {missed}"))
     if result.objective is not None and problem.principal is not None:
-        agent, principal = number(result.agent_utility), number(result.principal_utility)
+        agent, principal = map(number, utilities(result, problem))
         lines.append(("Utilities", f"agent {agent}, principal {principal}"))
     return [Heading(result.title or "Optimal contract"), Facts(lines)]
+
+
+def violation(amount: float | None, passed: bool) -> str:
+    """The audit has weighed it in its own units. One that did not pass shows, however small."""
+    return number(cleaned(amount, 1.0) if passed else amount, 2)
+
+
+def utilities(result: Result, problem: Problem) -> tuple[float | None, float | None]:
+    """The agent's and the principal's, without rounding."""
+    return (
+        cleaned(result.agent_utility, term_size(problem.agent, problem, result.contract)),
+        cleaned(result.principal_utility, term_size(problem.principal, problem, result.contract)),
+    )
 
 
 def formulation_words(problem: Problem) -> list[str]:

@@ -1,25 +1,23 @@
-"""A result as HTML, for a notebook."""
+"""A document as Python shows it: HTML for a notebook, and text for `print`."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from html import escape
-from typing import TYPE_CHECKING
 
 from mhsolve.report.document import Facts, Heading, Paragraph, Piece
-from mhsolve.report.summary import summary
-
-if TYPE_CHECKING:
-    from mhsolve.result import Result
 
 _IN_PYTHON = {"--format csv": "result.records()", "--format json": "result.to_dict()"}
 
 
-def result_html(result: Result) -> str:
-    # A notebook has no standard error, so the message and the warnings go in too.
-    remarks = [result.message, *(f"Warning: {warning}" for warning in result.warnings)]
-    pieces = summary(result) + [Paragraph(remark) for remark in remarks if remark]
-    body = "\n".join(map(_piece, pieces))
+def printed_text(document: Sequence[Piece]) -> str:
+    from mhsolve.report.terminal import terminal_text
+
+    return terminal_text(document).rstrip("\n")
+
+
+def html_text(document: Sequence[Piece]) -> str:
+    body = "\n".join(map(_piece, document))
     # The classes keep MathJax from taking dollar signs for mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">\n{body}\n</div>'
 

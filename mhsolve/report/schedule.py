@@ -15,6 +15,7 @@ from mhsolve.report.document import (
     table,
     thinned,
 )
+from mhsolve.report.noise import cleaned
 
 if TYPE_CHECKING:
     from mhsolve.spec.problem import Grid
@@ -34,12 +35,17 @@ def grouped(rows: Iterable[Row], key: Callable[[Row], Key]) -> dict[Key, list[Ro
     return groups
 
 
-def by_variables(rows: Iterable[Row], names: Sequence[str]) -> dict[tuple[float, ...], list[Row]]:
+def by_variables(rows: Iterable[Row], names: Sequence[str]) -> dict[tuple[Any, ...], list[Row]]:
     return grouped(rows, lambda row: tuple(row["at"][name] for name in names))
 
 
 def total(rows: Iterable[Row]) -> float:
     return sum(row["probability"] for row in rows)
+
+
+def mean_of(rows: Sequence[Row], name: str) -> float:
+    """A variable's mean over rows that have some probability."""
+    return sum(row["probability"] * row["at"][name] for row in rows) / total(rows)
 
 
 def share(row: Row) -> float:
@@ -67,7 +73,7 @@ class Lotteries:
             low, high = sorted((one[grid.name], other[grid.name]))
             if low == high:
                 continue
-            if ((grid.points > low) & (grid.points < high)).any():
+            if grid.labels or ((grid.points > low) & (grid.points < high)).any():
                 return False
             # A listed pair, such as work or shirk, has nothing in between to stand in for.
             if grid.name not in self.continuous and (grid.is_range or len(grid.points) > 2):
@@ -91,7 +97,8 @@ class Lotteries:
             likely = [row for row in draws if share(row) >= least][:_MOST_DRAWS]
             cut |= len(likely) < len(draws)
             for i, (row, mark) in enumerate(zip(likely, self.marks([r["at"] for r in likely]))):
-                line = [*([""] * len(cells) if i else cells), *(row["at"][n] for n in names)]
+                line = [""] * len(cells) if i else list(map(number, cells))
+                line += [self._given(grid, row["at"][grid.name]) for grid in self.grids]
                 chance = f"{number(share(row))}{mark or ' '}" if len(draws) > 1 else ""
                 lines.append([*line, *(row[key] for key in extra), *[chance] * random])
         drawn = table([*header, *names, *extra, *["lottery"] * random], lines)
@@ -102,6 +109,12 @@ class Lotteries:
             )
             pieces.append(Paragraph(text, aside=True))
         return pieces + omitted(len(shown), len(events), what, "csv")
+
+    def _given(self, grid: Grid, value: Any) -> str:
+        """A point of the grid is exact, however small. A value between them may be rounding."""
+        if grid.name in self.continuous and value not in grid.points:
+            value = cleaned(value, abs(grid.points).min(where=grid.points != 0, initial=1.0))
+        return number(value)
 
     def footnote(self, can_be_continuous: Sequence[str]) -> list[Piece]:
         if not self.marked:
@@ -130,9 +143,11 @@ def prices(
     dearest = sorted(incentives, key=lambda row: -row["multiplier"])[:_MOST_PRICES]
     shown = thinned(list(coupling.items()))
     rows = [*shown, *((name(row), row["multiplier"]) for row in dearest)]
+    if not rows:
+        return []
     return [
         Heading("Constraints and their shadow prices"),
-        table(["constraint", "price"], rows),
+        table(["constraint", "price"], [(words, number(price)) for words, price in rows]),
         *omitted(len(shown), len(coupling), "other constraints"),
         *omitted(len(dearest), len(incentives), "binding incentive constraints, dearest first"),
     ]

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from mhsolve.models import module_of
-from mhsolve.report.document import Piece
+from mhsolve.report.constraints import stated_constraints
+from mhsolve.report.document import Paragraph, Piece
 from mhsolve.report.headline import closing, opening
 from mhsolve.spec.loader import load
 
@@ -13,11 +15,21 @@ if TYPE_CHECKING:
     from mhsolve.result import Result
 
 
-def summary(result: Result, workings: bool = True) -> list[Piece]:
+def summary(result: Result, workings: bool = True, first_best: Result | None = None) -> list[Piece]:
     """`workings` are the stages, notes and timings, which a table for a paper leaves out."""
     problem = load(result.problem)  # for its grids
-    pieces = opening(result, problem)
+    pieces = opening(result, problem, workings)
     if result.contract:
-        model = module_of(result.model, "report")
-        pieces += model.body(result, problem)
+        pieces += module_of(result.model, "report").body(result, problem)
+        pieces += stated_constraints(problem, result.multipliers)
+    if first_best is not None:
+        from mhsolve.report.first_best import beside_first_best
+
+        pieces += beside_first_best(result, first_best, problem)
     return pieces + closing(result) if workings else pieces
+
+
+def remarks(messages: Iterable[str], warnings: Iterable[str]) -> list[Piece]:
+    """What a command writes to standard error. In Python it goes with the tables."""
+    lines = [*messages, *(f"Warning: {warning}" for warning in warnings)]
+    return [Paragraph(line) for line in lines if line]

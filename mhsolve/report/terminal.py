@@ -19,11 +19,22 @@ _STYLES |= {"valid": "green"} | dict.fromkeys(("feasible", "approximate", "stopp
 _CONTROLS = dict.fromkeys([*range(32), *range(127, 160)], " ")
 
 
-def terminal_text(document: Sequence[Piece], colour: bool = False) -> str:
+def terminal_text(document: Sequence[Piece]) -> str:
+    """Plain text, for a file or a pipe."""
     written = io.StringIO()
-    console = Console(
-        file=written, width=WIDTH, force_terminal=colour, force_jupyter=False, legacy_windows=False
+    plain = Console(
+        file=written, width=WIDTH, color_system=None, force_jupyter=False, legacy_windows=False
     )
+    _print(document, plain)
+    return "".join(f"{line.rstrip()}\n" for line in written.getvalue().splitlines())
+
+
+def print_to_terminal(document: Sequence[Piece]) -> None:
+    """In colour. Rich finds out what the console can do, as it must for an old one on Windows."""
+    _print(document, Console(width=WIDTH, force_jupyter=False))
+
+
+def _print(document: Sequence[Piece], console: Console) -> None:
     for before, piece in zip([None, *document], document):
         attached = isinstance(before, Heading) or (isinstance(piece, Paragraph) and piece.aside)
         if before is not None and not attached:
@@ -36,7 +47,6 @@ def terminal_text(document: Sequence[Piece], colour: bool = False) -> str:
             console.print(_facts(piece))
         else:
             console.print(_table(piece), crop=False)
-    return "".join(f"{line.rstrip()}\n" for line in written.getvalue().splitlines())
 
 
 def _text(words: str, style: str = "") -> Text:

@@ -5,20 +5,33 @@ from __future__ import annotations
 from typing import Any
 
 from mhsolve.report.document import (
+    MOST_ROWS,
     Facts,
     Heading,
     Paragraph,
     Piece,
     counted,
     number,
+    omitted,
     point,
     seconds,
     table,
+    thinned,
 )
-from mhsolve.report.headline import VALUE_DIGITS
+from mhsolve.report.headline import VALUE_DIGITS, violation
+from mhsolve.report.noise import cleaned
 from mhsolve.report.schedule import grouped
 
 Data = dict[str, Any]
+
+_MOST_FAULTS = 20
+_MOST_COLUMNS = 5
+_NAMED_TABLES = ("clubs", "endings")
+_OPTIMAL = {
+    True: "yes: its certificate closes the gap",
+    False: "not shown: its certificate leaves a gap",
+    None: "not checked: it comes with no certificate",
+}
 
 
 def compared_rows(comparison: Data) -> list[Data]:
@@ -35,9 +48,9 @@ def comparison_records(comparison: Data) -> list[Data]:
     ]
 
 
-def comparison_document(comparison: Data) -> list[Piece]:
+def comparison_document(comparison: Data, has_types: bool) -> list[Piece]:
     label = "regime" if "regimes" in comparison else "method"
-    body = _regimes(comparison) if "regimes" in comparison else _methods(comparison)
+    body = _regimes(comparison, has_types) if "regimes" in comparison else _methods(comparison)
     remarks = [
         (row[label], " ".join(said))
         for row in compared_rows(comparison)
@@ -51,6 +64,10 @@ def _reason(row: Data) -> list[str]:
     return [row["message"][0].upper() + row["message"][1:]] if row["message"] else []
 
 
+def _cleaned(row: Data, name: str) -> float | None:
+    return cleaned(row[name], row.get("objective_scale"))
+
+
 def _methods(comparison: Data) -> list[Piece]:
     header = ["method", "status", "objective", "gap", "violation", "size", "time"]
     ran = grouped((r for r in comparison["results"] if r["solved"]), lambda row: row["solved"])
@@ -58,8 +75,9 @@ def _methods(comparison: Data) -> list[Piece]:
     for solved, group in ran.items():
         rows = [
             [
-                *(row["method"], row["status"], number(row["objective"], VALUE_DIGITS)),
-                *(number(row["gap"], 2), number(row["max_violation"], 2)),
+                *(row["method"], row["status"], number(_cleaned(row, "objective"), VALUE_DIGITS)),
+                number(_cleaned(row, "gap"), 2),
+                violation(row["max_violation"], row["status"] != "approximate"),
                 *(f"{row['size']['variables']:,}", seconds(row["seconds"])),
             ]
             for row in group
@@ -78,20 +96,23 @@ def _methods(comparison: Data) -> list[Piece]:
     return pieces + [Paragraph(" ".join(verdict))] * bool(verdict)
 
 
-def _regimes(comparison: Data) -> list[Piece]:
+def _regimes(comparison: Data, has_types: bool) -> list[Piece]:
     header = ["regime", "status", "objective", "loss"]
     rows = [
-        [row["regime"], row["status"], number(row["objective"], VALUE_DIGITS), row["loss"]]
+        [
+            *(row["regime"], row["status"], number(_cleaned(row, "objective"), VALUE_DIGITS)),
+            row["loss"] if comparison["loss_in"] == "resources" else _cleaned(row, "loss"),
+        ]
         for row in comparison["regimes"]
     ]
     text = "A loss is the fall in the principal's objective from the first best."
     if comparison["loss_in"] == "resources":
         text = "A loss is the resources that the first best could give up and still do as well."
-    if comparison["model"] == "screening":
+    if has_types:
         header.append("per head")
         for cells, row in zip(rows, comparison["regimes"]):
             cells.append(row["loss_per_head"])
-    if comparison["model"] == "screening" and comparison["loss_in"] == "resources":
+    if has_types and comparison["loss_in"] == "resources":
         header.append("of a unit")
         text += " The last column suits an economy in which each head has one unit, as of time."
         for cells in rows:
@@ -106,21 +127,25 @@ def _regimes(comparison: Data) -> list[Piece]:
 
 
 def inspection_document(found: Data) -> list[Piece]:
-    size = ", ".join(counted(count, name[:-1]) for name, count in found["size"].items())
+    sizes = found["size"].items()
+    size = ", ".join(counted(count, name.removesuffix("s")) for name, count in sizes)
     usable = [name for name, obstacle in found["methods"].items() if obstacle is None]
+    types = list(found["problem"].get("types", ()))
     facts = [
         ("Model", found["model"].replace("-", " ")),
         ("Parameters", point(found["parameters"]) or "none"),
-        *((key.title(), ", ".join(found["problem"].get(key, ()))) for key in ("types", "clubs")),
+        ("Types", ", ".join(types) if 0 < len(types) <= MOST_ROWS else found.get("types") or ""),
+        *((key.title(), ", ".join(found["problem"].get(key, ()))) for key in _NAMED_TABLES),
         ("Size", f"{size} on the grid"),
         ("Method", f"auto would take {found['auto']}"),
         ("Available", ", ".join(usable)),
         *((f"Not {name}", obstacle) for name, obstacle in found["methods"].items()),
     ]
     grids = [
-        [g["role"], g["name"], g["min"], g["max"], "continuous" if g["continuous"] else g["points"]]
+        [g["role"], g["name"], *_ends(g), "continuous" if g["continuous"] else str(g["points"])]
         for g in found["grids"]
     ]
+    lines = [[c["kind"], c["name"], c["formula"]] for c in found.get("constraints", ())]
     answers = {True: "yes", False: "no", None: "-"}
     conditions = [
         [name.replace("_", " "), answers[answer["holds"]], answer["detail"]]
@@ -128,21 +153,51 @@ def inspection_document(found: Data) -> list[Piece]:
     ]
     return [
         Heading(found["title"] or "Problem"),
-        Facts([(label, text) for label, text in facts if text]),
+        Facts([(label, str(text)) for label, text in facts if text]),
         table(["role", "variable", "min", "max", "points"], grids, "llrrr"),
+        *([table(["constraint", "name", "formula"], lines)] if lines else []),
+        *(_table_as_read(found["table"]) if found.get("table") else []),
         table(["condition", "holds", ""], conditions),
         Paragraph("No method relies on these conditions. They help to read the answer.", True),
     ]
 
 
-def verification_document(audit: Data) -> list[Piece]:
-    verdict = "valid: it meets every constraint. Whether it is optimal is not checked."
-    lines = [
-        (
-            "Contract",
-            verdict if audit["valid"] else f"invalid: {counted(len(audit['faults']), 'fault')}",
-        ),
-        ("Objective", number(audit["objective"], VALUE_DIGITS)),
-        ("Audit", f"largest violation {number(audit['max_violation'], 2)}"),
+def _ends(grid: Data) -> list[str]:
+    values = grid.get("labels") or [grid["min"], grid["max"]]
+    return [number(values[0]), number(values[-1])]
+
+
+def _table_as_read(read: Data) -> list[Piece]:
+    """The technology's table, in the order of the grids, and how it was put in that order."""
+    rows, columns = thinned(read["rows"]), thinned(range(len(read["columns"])), _MOST_COLUMNS)
+    cells = [[row["label"], *(number(row["probabilities"][j]) for j in columns)] for row in rows]
+    return [
+        Heading(f"{read['file'] or 'The table'}, as it was read"),
+        table(["", *(read["columns"][j] for j in columns)], cells),
+        *(Paragraph(note, aside=True) for note in read["notes"]),
+        *omitted(len(rows), len(read["rows"]), "rows"),
+        *omitted(len(columns), len(read["columns"]), "columns"),
     ]
+
+
+def verification_document(audit: Data) -> list[Piece]:
+    verdict = f"invalid: {counted(len(audit['faults']), 'fault')}"
+    lines = [
+        ("Contract", "valid: it meets every constraint" if audit["valid"] else verdict),
+        ("Objective", number(_cleaned(audit, "objective"), VALUE_DIGITS)),
+    ]
+    audited = f"largest violation {violation(audit['max_violation'], audit['valid'])}"
+    if audit.get("bound") is not None:
+        lines.append(("Bound", number(_cleaned(audit, "bound"), VALUE_DIGITS)))
+    if audit.get("gap") is not None:
+        audited = f"gap {number(_cleaned(audit, 'gap'), 2)}, {audited}"
+    lines.append(("Audit", audited))
+    if audit["valid"]:
+        lines.append(("Optimal", _OPTIMAL[audit.get("optimal")]))
     return [Facts(lines), *(Paragraph(f"Note: {note}") for note in audit["notes"])]
+
+
+def listed_faults(audit: Data) -> list[str]:
+    more = len(audit["faults"]) - _MOST_FAULTS
+    rest = [f"and {more:,} more. --format json lists them all."] if more > 0 else []
+    return [*audit["faults"][:_MOST_FAULTS], *rest]

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import logging
-import os
 import pickle
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Iterable, Sequence
 from concurrent.futures import CancelledError
-from functools import cache, lru_cache
+from functools import lru_cache
 from itertools import islice
 
 from mhsolve.errors import refusal
-from mhsolve.sweeping import THREAD_VARIABLES
 from mhsolve.sweeping.job import Job, Row
+from mhsolve.sweeping.worker import one_thread
 from mhsolve.version import __version__
 
 _IN_FLIGHT = 2_000  # enough to keep a large cluster busy, without flooding its scheduler
@@ -42,10 +41,10 @@ class Cluster:
         for log in _dask_logs():
             log.removeFilter(_has_no_traceback)
 
-    def solve(self, job: Job, points: Sequence[int]) -> Generator[Row]:
+    def solve(self, job: Job, runs: Sequence[range]) -> Generator[Row]:
         """Rows in the order that they finish. The scheduler reassigns a dead worker's points."""
         try:
-            yield from self._rows(job, points)
+            yield from self._rows(job, runs)
         except ImportError as error:
             message = f"{error}. Install the same mhsolve on every machine."
             raise refusal(self._place, message) from None
@@ -55,29 +54,32 @@ class Cluster:
             message = "the scheduler was lost. Start it again, and go on with --resume."
             raise refusal(self._place, message) from None
 
-    def _rows(self, job: Job, points: Sequence[int]) -> Generator[Row]:
+    def _rows(self, job: Job, runs: Sequence[range]) -> Generator[Row]:
         from distributed import KilledWorker, as_completed
 
         # Scattered data would be lost with the worker that held it. A task is run again.
         client = self._client
         packed = client.submit(bytes, pickle.dumps(job), pure=False)
-        waiting, indices, running = iter(points), {}, as_completed(loop=client.loop)
+        waiting, taken, running = iter(runs), {}, as_completed(loop=client.loop)
 
-        def submit(count: int) -> None:
-            for index in islice(waiting, count):
-                future = client.submit(_solve, packed, index, __version__, pure=False)
-                indices[future.key] = index
+        def submit(more: Iterable[range]) -> None:
+            for run in more:
+                future = client.submit(_solve, packed, run, __version__, pure=False)
+                taken[future.key] = run
                 running.add(future)
 
-        submit(_IN_FLIGHT)
+        submit(islice(waiting, _IN_FLIGHT))
         for future in running:
-            index = indices.pop(future.key)
+            run, rows = taken.pop(future.key), []
             try:
-                row = future.result()
+                rows = future.result()
             except KilledWorker:
-                row = job.lost(index)
-            yield row
-            submit(1)
+                if len(run) > 1:  # to find which of its points is to blame
+                    submit(range(index, index + 1) for index in run)
+                else:
+                    rows = [job.lost(run[0])]
+            yield from rows
+            submit(islice(waiting, 1))
 
 
 def _dask_logs() -> list[logging.Logger]:
@@ -91,17 +93,8 @@ def _has_no_traceback(record: logging.LogRecord) -> bool:
     return not record.exc_info
 
 
-def _solve(packed: bytes, index: int, version: str) -> Row:
+def _solve(packed: bytes, run: range, version: str) -> list[Row]:
     if version != __version__:
         raise ImportError(f"a worker has mhsolve {__version__}, and this machine {version}")
-    _keep_to_one_thread()
-    return _unpacked(packed).solve(index)
-
-
-@cache
-def _keep_to_one_thread() -> None:
-    """Limit the libraries that are loaded, and through the environment those that will be."""
-    from threadpoolctl import threadpool_limits
-
-    os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
-    threadpool_limits(1)
+    with one_thread():
+        return list(_unpacked(packed).solve(run))

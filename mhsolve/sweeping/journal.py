@@ -9,15 +9,14 @@ import csv
 import json
 import os
 import re
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from time import monotonic
 from typing import Any, BinaryIO
 
 from mhsolve.errors import refusal
 from mhsolve.report.data import csv_line
-from mhsolve.report.destination import explained, write_text
+from mhsolve.report.destination import explained, unwritable, write_text
 from mhsolve.sweeping.figures import WORDS
 from mhsolve.sweeping.job import SWEEP_FORMAT, Job, Row
 
@@ -37,7 +36,7 @@ class Lines:
 
     def line(self, row: Row) -> str:
         if self.is_csv:
-            return csv_line(row.get(name) for name in self.columns)
+            return csv_line(map(row.get, self.columns))
         return f"{json.dumps(row, allow_nan=False)}\n"
 
     def read(self, line: str) -> Row | None:
@@ -70,6 +69,7 @@ class Journal:
         self.path, self.job = path, job
         self.rows: dict[int, Row] = {}
         self._file, self._lines = file, Lines(form, job.columns)
+        self._written: dict[int, str] = {}  # the lines added since it was opened
         self._synced = monotonic()
 
     def recover(self) -> None:
@@ -124,52 +124,62 @@ class Journal:
         self._append(self._lines.header)
 
     def add(self, row: Row) -> None:
-        self._append(self._lines.line(row))
-        self.rows[row["point"] - 1] = row
+        index, line = row["point"] - 1, self._lines.line(row)
+        self._append(line)
+        self.rows[index], self._written[index] = row, line
 
     def _append(self, text: str) -> None:
-        with explained(self.path):
-            self._file.write(text.encode())
+        try:
+            self._file.write(text.encode(errors="backslashreplace"))
             self._file.flush()
             if monotonic() > self._synced + _SYNC_SECONDS:
                 os.fsync(self._file.fileno())
                 self._synced = monotonic()
+        except OSError as error:
+            raise unwritable(self.path, error) from None
 
-    def finish(self) -> None:
-        rows = (self._lines.line(self.rows[index]) for index in sorted(self.rows))
-        if sys.platform == "win32":  # where an open file cannot be replaced
-            self._file.close()
-        write_text(self.path, [self._lines.header, *rows])
+    def finish(self) -> str:
+        """Put the file in grid order, and say where it went. Until then it can be resumed."""
+        lines = (self._written.get(i) or self._lines.line(self.rows[i]) for i in sorted(self.rows))
+        self._file.close()  # Windows cannot replace an open file
+        return write_text(self.path, [self._lines.header, *lines])
 
 
 @contextmanager
 def open_journal(
     path: str, form: str, job: Job, resume: bool, overwrite: bool
 ) -> Iterator[Journal]:
-    """The file is sorted if the block ends well. Otherwise it stays as it is, to be resumed."""
     if os.path.exists(path) and os.path.getsize(path) and not (resume or overwrite):
         raise refusal(path, "it exists. Pass --resume to go on with it, or --overwrite.")
-    with explained(path):
-        file = open(path, "a+b")  # noqa: SIM115
-    with file:
-        _lock(file, path)
-        journal = Journal(path, file, form, job)
-        if resume:
-            journal.recover()
-        else:
-            journal.restart()
-        yield journal
-        journal.finish()
+    with _locked(path):
+        with explained(path):
+            file = open(path, "a+b")  # noqa: SIM115
+        with file:
+            journal = Journal(path, file, form, job)
+            if resume:
+                journal.recover()
+            else:
+                journal.restart()
+            yield journal
 
 
-def _lock(file: BinaryIO, path: str) -> None:
-    if sys.platform == "win32":
-        return
-    import fcntl
+@contextmanager
+def _locked(path: str) -> Iterator[None]:
+    """The system holds the lock, on a file beside this one, and frees it even after kill -9."""
+    from filelock import FileLock, Timeout
 
+    folder, name = os.path.split(os.path.realpath(path))
+    lock = FileLock(os.path.join(folder, f".{name}.lock"), timeout=0)
     try:
-        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
+        lock.acquire()
+    except Timeout:
         raise refusal(path, "another sweep is writing to it. Wait for that, or stop it.") from None
-    except OSError:
-        return  # some clusters' file systems have no locks
+    except (OSError, NotImplementedError):
+        pass  # some clusters' file systems have no locks
+    try:
+        yield
+    finally:
+        if lock.is_locked:
+            with suppress(OSError):  # Windows refuses, and there filelock removes it
+                os.remove(lock.lock_file)
+            lock.release()

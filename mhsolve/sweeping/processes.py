@@ -1,127 +1,126 @@
-"""Worker processes on this machine.
+"""Worker processes on this machine, by loky.
 
-Each is a fresh interpreter that runs `mhsolve.sweeping.worker`. Unlike multiprocessing's, it never
-imports the user's script, which therefore needs no `__main__` guard.
+Each is a fresh interpreter. Unlike multiprocessing's, it never imports the user's script, which
+therefore needs no `__main__` guard. Each has an executor to itself, since the death of one worker
+ends all the others in its executor, and would not show which point was to blame.
 """
 
 from __future__ import annotations
 
 import os
 import pickle
-import subprocess
+import signal
 import sys
 import threading
-from collections import deque
-from collections.abc import Generator, Sequence
-from contextlib import suppress
-from queue import SimpleQueue
+from collections import Counter, deque
+from collections.abc import Generator, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import contextmanager
 from typing import Any
 
 from mhsolve.errors import SolverError
-from mhsolve.sweeping import THREAD_VARIABLES
+from mhsolve.sweeping import THREAD_VARIABLES, worker
 from mhsolve.sweeping.job import Job, Row
 
 _ATTEMPTS = 3  # workers that may die on one point
+_WAKE_SECONDS = 0.2  # on Windows, Ctrl-C cannot interrupt a wait that has no end
 
 
 def cores() -> int:
     """Those that this process may use, which under a batch system are not all the machine's."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    from loky import cpu_count
+
+    return int(cpu_count())
 
 
-def in_this_process(job: Job, points: Sequence[int]) -> Generator[Row]:
-    from threadpoolctl import threadpool_limits
+def in_this_process(job: Job, runs: Sequence[range]) -> Generator[Row]:
+    with worker.one_thread():
+        for run in runs:
+            yield from job.solve(run)
 
-    with threadpool_limits(1):
-        yield from map(job.solve, points)
 
+def in_processes(job: Job, runs: Sequence[range], count: int) -> Generator[Row]:
+    """Rows in the order that their runs finish."""
+    waiting, deaths, packed = deque(runs), Counter[range](), pickle.dumps(job)
+    workers = [_Worker(packed) for _ in range(count)]
+    busy: dict[Future[list[Row]], tuple[_Worker, range]] = {}
 
-def in_processes(job: Job, points: Sequence[int], count: int) -> Generator[Row]:
-    """Rows in the order that they finish."""
-    waiting, finished = deque(points), SimpleQueue[Row | Exception]()
-    workers = [_Worker(job) for _ in range(count)]
+    def employ(idle: _Worker) -> None:
+        if waiting:
+            run = waiting.popleft()
+            busy[idle.submit(run)] = idle, run
 
-    def feed(worker: _Worker) -> None:
-        try:
-            while (index := _next(waiting)) is not None:
-                finished.put(worker.solve(index))
-        except Exception as error:
-            finished.put(error)
-        finally:
-            worker.bury()
-
-    feeders = [threading.Thread(target=feed, args=(worker,), daemon=True) for worker in workers]
     try:
-        for feeder in feeders:
-            feeder.start()
-        for _ in points:
-            if isinstance(row := finished.get(), Exception):
-                raise SolverError(f"a worker process could not be run: {row}")
-            yield row
+        for idle in workers:
+            employ(idle)
+        while busy:
+            for future in wait(busy, _WAKE_SECONDS, FIRST_COMPLETED).done:
+                (idle, run), rows = busy.pop(future), []
+                try:
+                    rows = future.result()
+                except BrokenExecutor:
+                    idle.stop()
+                    deaths[run] += 1
+                    if deaths[run] < _ATTEMPTS:
+                        waiting.appendleft(run)
+                    elif len(run) > 1:  # to find which of its points is to blame
+                        waiting.extendleft(range(index, index + 1) for index in reversed(run))
+                    else:
+                        rows = [job.lost(run[0])]
+                employ(idle)
+                yield from rows
     finally:
-        waiting.clear()
-        for worker in workers:
-            worker.dismiss()
-        for feeder in filter(threading.Thread.is_alive, feeders):
-            feeder.join()
-
-
-def _next(waiting: deque[int]) -> int | None:
-    try:
-        return waiting.popleft()
-    except IndexError:
-        return None
+        for own in workers:
+            own.stop()
 
 
 class _Worker:
-    """One process at a time: if it dies, another takes its place and its point."""
+    """One process at a time: after one has stopped, the next run starts another."""
 
-    def __init__(self, job: Job) -> None:
-        self._job = job
-        self._process: subprocess.Popen[bytes] | None = None
-        self._dismissed = False
+    def __init__(self, packed_job: bytes) -> None:
+        self._packed_job = packed_job
+        self._executor: Any = None
 
-    def solve(self, index: int) -> Row:
-        for _ in range(_ATTEMPTS):
-            try:
-                if self._process is None:
-                    self._start()
-                if self._dismissed:
-                    break
-                return self._ask(index)
-            except (EOFError, BrokenPipeError, pickle.UnpicklingError):
-                self.bury()
-                if self._dismissed:
-                    break
-        return self._job.lost(index)
+    def submit(self, run: range) -> Future[list[Row]]:
+        try:
+            if self._executor is not None:
+                return self._executor.submit(worker.solve, run)
+        except BrokenExecutor:  # it died between runs
+            self.stop()
+        try:
+            return self._start(run)
+        except (OSError, NotImplementedError) as error:
+            raise SolverError(f"no worker process could start: {error}. Try --jobs 1") from None
 
-    def _start(self) -> None:
-        settings = dict.fromkeys(THREAD_VARIABLES, "1") | {"PYTHONPATH": os.pathsep.join(sys.path)}
-        self._process = subprocess.Popen(
-            [sys.executable, "-P", "-m", "mhsolve.sweeping.worker"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            env=os.environ | settings,
-            start_new_session=True,  # Ctrl-C is for the parent, which then dismisses it
+    def _start(self, run: range) -> Future[list[Row]]:
+        from loky import ProcessPoolExecutor
+
+        settings = dict.fromkeys(THREAD_VARIABLES, "1") | {
+            "PYTHONPATH": os.pathsep.join(sys.path),
+            "PYTHONSAFEPATH": "1",  # so that a user's own random.py is not taken for Python's
+            "PYTHONFAULTHANDLER": "",  # a crash is reported in its row
+        }
+        self._executor = ProcessPoolExecutor(
+            1, initializer=worker.start, initargs=(self._packed_job, os.getpid()), env=settings
         )
-        self._ask(self._job)
+        with _deaf_to_ctrl_c():
+            return self._executor.submit(worker.solve, run)
 
-    def _ask(self, message: Any) -> Any:
-        assert self._process and self._process.stdin and self._process.stdout
-        pickle.dump(message, self._process.stdin)
-        self._process.stdin.flush()
-        return pickle.load(self._process.stdout)
+    def stop(self) -> None:
+        executor, self._executor = self._executor, None
+        if executor is not None:
+            executor.shutdown(kill_workers=True)
 
-    def dismiss(self) -> None:
-        """Stop it from another thread."""
-        self._dismissed = True
-        if (process := self._process) is not None:
-            process.kill()
 
-    def bury(self) -> None:
-        process, self._process = self._process, None
-        if process is not None:
-            with suppress(BrokenPipeError), process:
-                process.kill()
+@contextmanager
+def _deaf_to_ctrl_c() -> Iterator[None]:
+    """A process started now inherits this, so it prints no traceback even while it loads."""
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable, Generator, Iterable, Mapping
 from contextlib import ExitStack, closing
 from typing import Any
 
 from mhsolve.errors import refusal
 from mhsolve.planning import known_method
-from mhsolve.report.destination import check_writable, implied_format
+from mhsolve.report.destination import check_writable, implied_format, saved_elsewhere
 from mhsolve.solving import check_request
 from mhsolve.spec.problem import Problem
 from mhsolve.sweeping.axes import Axes
@@ -48,12 +49,17 @@ def sweep(
         check_writable(path, problem.files)
     rows = []
     form = implied_format(path, FORMATS)
-    with closing(run_job(job, jobs, scheduler, path, form, resume, overwrite)) as solved:
+    with closing(run_job(job, jobs, scheduler, path, form, resume, overwrite, _warn)) as solved:
         for row in solved:
             rows.append(row)
             if progress is not None:
                 progress(len(rows), job.axes.size)
     return sorted(rows, key=lambda row: row["point"])
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, stacklevel=4)
 
 
 def make_job(
@@ -74,6 +80,7 @@ def run_job(
     form: str,
     resume: bool,
     overwrite: bool,
+    warn: Callable[[list[str]], None],
 ) -> Generator[Row]:
     """Each point's row once: first those that the file holds, then the rest as they finish."""
     if jobs is not None and (not isinstance(jobs, int) or jobs < 1):
@@ -91,15 +98,17 @@ def run_job(
         saved = journal.rows if journal else {}
         done = {index: row for index, row in saved.items() if row["status"] not in _RETRIED}
         yield from done.values()
-        points = [index for index in range(job.axes.size) if index not in done]
-        workers = min(jobs or cores(), len(points))
+        runs = job.runs(done)
         if cluster is not None:
-            solved = cluster.solve(job, points)
+            solved = cluster.solve(job, runs)
         elif jobs == 1:
-            solved = in_this_process(job, points)
+            solved = in_this_process(job, runs)
         else:
-            solved = in_processes(job, points, workers)
+            solved = in_processes(job, runs, min(jobs or cores(), len(runs)))
         for row in stack.enter_context(closing(solved)):
-            if journal:
-                journal.add(row)
-            yield row
+            if row["point"] - 1 not in done:
+                if journal:
+                    journal.add(row)
+                yield row
+        if journal:
+            warn(saved_elsewhere(journal.path, journal.finish()))

@@ -1,42 +1,66 @@
-"""A worker process. It reads a pickled job, then indices of points, and answers with their rows."""
+"""What runs inside a worker. It loads no numerical library until it has been given its job."""
 
 from __future__ import annotations
 
 import os
 import pickle
-import sys
+import signal
 import threading
-from queue import SimpleQueue
-from typing import Any, NoReturn
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import TYPE_CHECKING, NoReturn
+
+if TYPE_CHECKING:
+    from mhsolve.sweeping.job import Job, Row
+
+_POLL_SECONDS = 0.2
+
+_job: Job
+_limits, _limits_lock, _limits_users = ExitStack(), threading.Lock(), 0
 
 
-def _listen(messages: SimpleQueue[Any]) -> NoReturn:
-    """The input ends when the parent does, even by kill -9. So do we, even in mid-solve."""
+def start(packed_job: bytes, parent: int) -> None:
+    global _job
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is for the parent, which then stops us
+    with suppress(OSError):
+        os.dup2(2, 1)  # whatever a library prints must stay out of the rows
+    threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+    _job = pickle.loads(packed_job)
+
+
+def solve(run: range) -> list[Row]:
+    return list(_job.solve(run))
+
+
+def _end_with(parent: int) -> NoReturn:
+    """A parent that is killed cannot stop its workers, so each watches, even in mid-solve."""
+    import psutil
+
+    with suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(_POLL_SECONDS)
+    os._exit(0)
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Keep BLAS to one thread in a process that is not ours, and then put its setting back.
+
+    Tasks may overlap in one process, so the first sets the limit and the last lifts it.
+    """
+    from threadpoolctl import threadpool_limits
+
+    global _limits_users
+    with _limits_lock:
+        if not _limits_users:
+            _limits.enter_context(threadpool_limits(1))
+        _limits_users += 1
     try:
-        while True:
-            messages.put(pickle.load(sys.stdin.buffer))
+        yield
     finally:
-        os._exit(0)
-
-
-def serve() -> NoReturn:
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)  # whatever a library prints must stay out of the answers
-
-    def answer(message: Any) -> None:
-        try:
-            pickle.dump(message, answers)
-            answers.flush()
-        except BrokenPipeError:
-            os._exit(0)
-
-    messages = SimpleQueue[Any]()
-    threading.Thread(target=_listen, args=(messages,), daemon=True).start()
-    job = messages.get()
-    answer("ready")
-    while True:
-        answer(job.solve(messages.get()))
-
-
-if __name__ == "__main__":
-    serve()
+        with _limits_lock:
+            _limits_users -= 1
+            if not _limits_users:
+                _limits.close()

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import TYPE_CHECKING
 
+import numpy as np
 from matplotlib.axes import Axes
 
-from mhsolve.models.clubs.result import ClubsResult
 from mhsolve.report.document import point
-from mhsolve.report.plots.canvas import (
-    GREY,
-    Drawing,
-)
+from mhsolve.report.plots.canvas import GREY, Drawing
 from mhsolve.report.plots.schedules import MOST_SERIES, schedules
 from mhsolve.report.schedule import grouped
+
+if TYPE_CHECKING:
+    from mhsolve.models.clubs.result import ClubsResult
+    from mhsolve.report.plots.sweeps import Sweep
+    from mhsolve.spec.problem import Problem
 
 
 def drawings(result: ClubsResult) -> list[Drawing]:
@@ -28,7 +31,16 @@ def drawings(result: ClubsResult) -> list[Drawing]:
         labels = [f"{i}: {club['kind']}\n{point(club['at'])}" for i, club in largest]
         panel.barh(labels, [club["mass"] for _, club in largest], color=GREY, height=0.6)
         panel.invert_yaxis()
-        panel.set(title="Clubs that form", xlabel="mass")
+        some = f": the {len(largest)} largest" if len(largest) < len(result.clubs) else ""
+        panel.set(title=f"Clubs that form{some}", xlabel="mass")
 
     outputs, (pay,) = result.roles["output"], result.roles["choice"]
     return [masses, partial(schedules, series=series, outputs=outputs, pay=pay)]
+
+
+def sweep_drawings(problem: Problem, sweep: Sweep) -> list[Drawing]:
+    own: Drawing = partial(sweep.words, column="formed", title="clubs that form")
+    if len(sweep.axes) == 1:
+        masses = {k.name: np.array(sweep.column(f"masses.{k.name}"), float) for k in problem.clubs}
+        own = partial(sweep.lines, series=masses, label="mass of clubs")
+    return [partial(sweep.panel, column="objective"), own]

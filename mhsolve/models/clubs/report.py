@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from mhsolve.models.clubs.result import Club, ClubsResult
+from typing import TYPE_CHECKING
+
 from mhsolve.report.document import (
     Facts,
     Heading,
@@ -12,8 +13,12 @@ from mhsolve.report.document import (
     omitted,
     table,
 )
+from mhsolve.report.noise import cleaned
 from mhsolve.report.schedule import Lotteries, by_variables, grouped, prices, temptation, total
-from mhsolve.spec.problem import Problem
+
+if TYPE_CHECKING:
+    from mhsolve.models.clubs.result import Club, ClubsResult
+    from mhsolve.spec.problem import Problem
 
 _MOST_CLUBS = 24
 
@@ -93,9 +98,9 @@ def _equilibrium(result: ClubsResult) -> list[Piece]:
     fields = ("mass", "utility", "income", "expenditure", "endowment_share")
     types = [[name, *(own[field] for field in fields)] for name, own in result.types.items()]
     audit = result.decentralisation
-    balance, income, profit = (
-        number(audit[key], 2) for key in ("club_balance", "income_balance", "unformed_profit")
-    )
+    size = max(abs(price) for club in result.clubs for price in club["job_prices"].values())
+    errors = (audit["club_balance"], audit["income_balance"], audit["unformed_profit"])
+    balance, income, profit = (number(cleaned(error, size), 2) for error in errors)
     return [
         Heading("Types"),
         table(["type", *(field.replace("_", " ") for field in fields)], types),

@@ -3,40 +3,47 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import TYPE_CHECKING, Any
 
 from matplotlib.axes import Axes
 
-from mhsolve.models.moral_hazard.result import MoralHazardResult
 from mhsolve.report.document import number, point
-from mhsolve.report.plots.canvas import (
-    COLOURS,
-    Drawing,
-)
-from mhsolve.report.plots.schedules import MOST_SERIES, line_style, place, schedules
+from mhsolve.report.plots.canvas import COLOURS, Drawing
+from mhsolve.report.plots.schedules import MOST_SERIES, in_order, line_style, place, schedules
 from mhsolve.report.schedule import by_variables, total
+
+if TYPE_CHECKING:
+    from mhsolve.models.moral_hazard.result import MoralHazardResult
 
 
 def drawings(result: MoralHazardResult) -> list[Drawing]:
     roles = result.roles
-    likeliest = sorted(result.recommendations, key=lambda r: -r["probability"])[:MOST_SERIES]
+    likeliest = sorted(result.recommendations, key=lambda r: -r["probability"])
     rows = by_variables(result.contract, list(likeliest[0]["at"]))
     series = {}
     for told in likeliest:
         own = rows[tuple(told["at"].values())]
-        series[point(told["at"]) + f" (prob. {number(total(own), 3)})" * (len(rows) > 1)] = own
+        chance = f" (prob. {number(total(own), 3)})" if len(rows) > 1 else ""
+        series[point(told["at"]) + chance] = own
 
     def utilities(panel: Axes) -> None:
+        """Its colours are those of the pay schedules, whose legend serves both."""
         names, actions = roles["action"], list(zip(*result.actions.values()))
-        order = sorted(range(len(actions)), key=actions.__getitem__)
-        x = dict(zip(order, place(panel, names, [actions[a] for a in order])))
-        for i, told in enumerate(likeliest):
-            utility = told["utility_by_action"]
+        order = in_order(actions)
+        x: dict[Any, float] = dict(zip(order, place(panel, names, order)))
+        for i, told in enumerate(likeliest[:MOST_SERIES]):
+            utility = dict(zip(actions, told["utility_by_action"]))
             style = line_style(i, names, len(x))
-            panel.plot(list(x.values()), [utility[a] for a in order], markersize=2.5, **style)
-            taken = actions.index(tuple(told["at"][name] for name in names))
-            panel.plot(x[taken], utility[taken], "*", color=COLOURS[i], markersize=11)
+            panel.plot(list(x.values()), [utility[a] for a in order], markersize=3, **style)
+            taken = tuple(told["at"][name] for name in names)
+            # A continuous action may lie between the points that were scanned.
+            position = x.get(taken, taken[0] if len(names) == 1 else None)
+            if position is not None:
+                panel.plot(position, told["agent_utility"], "*", color=COLOURS[i], markersize=11)
         title = "The agent's options; a star is recommended"
         panel.set(title=title, xlabel=f"action {', '.join(names)}", ylabel="expected utility")
+        panel.margins(0.08)
 
     pay = partial(schedules, series=series, outputs=roles["output"])
-    return [*(partial(pay, pay=name) for name in roles["choice"]), utilities]
+    panels: list[Drawing] = [partial(pay, pay=name) for name in roles["choice"]]
+    return [*panels, utilities] if roles["action"] else panels

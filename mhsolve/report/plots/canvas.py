@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import io
 import textwrap
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib.style
@@ -13,7 +15,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mhsolve.report.destination import picture_format, replacing
+from mhsolve.report.destination import picture_format, save
+from mhsolve.report.plots.legibility import make_legible
 
 Drawing = Callable[[Axes], None]
 
@@ -25,6 +28,10 @@ GREY = "#666666"
 
 _PANEL_INCHES = (3.4, 2.7)  # two panels fill the width of a page
 _LETTERS_PER_INCH = 14
+_KEY_LETTERS_PER_INCH = 17
+_KEY_LETTERS = 10  # the room that a legend's sample and spacing take
+_LONGEST_KEY_INSIDE = 28
+_SCREEN_DPI = 120
 _STYLE: dict[str, Any] = {
     "text.parse_math": False,  # a title with two dollar signs is about money
     "font.family": ["STIXGeneral", "DejaVu Serif", "DejaVu Sans"],
@@ -50,27 +57,79 @@ _STYLE: dict[str, Any] = {
 _UNDATED: dict[str, dict[str, None]] = {"pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 
-def draw(path: str, title: str, drawings: Sequence[Drawing]) -> None:
-    """A panel for each drawing, two to a row or three in one. The figure replaces `path` whole."""
-    form = picture_format(path)
+@contextmanager
+def _styled() -> Iterator[None]:
+    """The user's own settings are put back afterwards."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+class PaperFigure(Figure):
+    """A figure that shows in a notebook without pyplot."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        # Ticks are made as it is drawn, and fonts embedded as it is saved. Both read the style.
+        kept: Any = {k: _STYLE[k] for k in ("text.parse_math", "font.family", "pdf.fonttype")}
+        with matplotlib.rc_context(kept):
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        with _styled():
+            self.savefig(picture := io.BytesIO(), format="png", dpi=_SCREEN_DPI)
+        return picture.getvalue()
+
+
+def compose(title: str, drawings: Sequence[Drawing]) -> Figure:
+    """A panel for each drawing, two to a row or three in one."""
     columns = len(drawings) if len(drawings) <= 3 else 2
     rows = -(-len(drawings) // columns)
     width, height = max(_PANEL_INCHES[0] * columns, 4.8), _PANEL_INCHES[1] * rows + 0.4
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure = Figure(figsize=(width, height), layout="constrained")
+    with _styled():
+        figure = PaperFigure(figsize=(width, height), dpi=_STYLE["savefig.dpi"])
+        figure.set_layout_engine("constrained")
         if title:
             figure.suptitle(textwrap.fill(title, int(_LETTERS_PER_INCH * width), max_lines=2))
-        for i, drawing in enumerate(drawings, 1):
-            drawing(figure.add_subplot(rows, columns, i))
-        with replacing(path) as file:
-            figure.savefig(file, format=form, metadata=_UNDATED.get(form))
+        panels = [figure.add_subplot(rows, columns, i + 1) for i in range(len(drawings))]
+        for drawing, panel in zip(drawings, panels):
+            drawing(panel)
+        make_legible(figure, panels)
+    return figure
+
+
+def save_figure(figure: Figure, path: str) -> str:
+    """The figure replaces `path` whole. The answer is where it went."""
+    form = picture_format(path)
+    with _styled():
+        return save(path, lambda f: figure.savefig(f, format=form, metadata=_UNDATED.get(form)))
 
 
 def key_below(panel: Axes, handles: Sequence[Any] | None = None) -> None:
-    """A legend under the whole figure, for a panel that has no room for one."""
-    handles = handles or panel.get_legend_handles_labels()[0]
-    panel.figure.legend(handles=handles, loc="outside lower right", ncols=min(len(handles), 3))
+    """A legend under the whole figure, for a panel that has no room for one.
+
+    Panels share it, so a name must have the same colour in each.
+    """
+    figure = panel.get_figure()
+    assert isinstance(figure, Figure)
+    earlier = [handle for legend in figure.legends for handle in legend.legend_handles]
+    keys = {
+        h.get_label(): h for h in (*earlier, *(handles or panel.get_legend_handles_labels()[0]))
+    }
+    figure.legends.clear()
+    if keys:
+        longest = max(map(len, keys)) + _KEY_LETTERS
+        fitting = int(_KEY_LETTERS_PER_INCH * figure.get_figwidth() / longest)
+        columns = max(min(len(keys), fitting), 1)
+        figure.legend(keys.values(), keys, loc="outside lower center", ncols=columns)
+
+
+def key(panel: Axes) -> None:
+    """The panel's legend: inside it if that is small, and otherwise under the figure."""
+    names = panel.get_legend_handles_labels()[1]
+    if len(names) > 3 or any(len(name) > _LONGEST_KEY_INSIDE for name in names):
+        key_below(panel)
+    elif names:
+        panel.legend()
 
 
 def whole_ticks(panel: Axes) -> None:

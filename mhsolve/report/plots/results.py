@@ -3,50 +3,65 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
+from mhsolve.errors import refusal
 from mhsolve.models import module_of
-from mhsolve.report.plots.canvas import (
-    Drawing,
-    draw,
-)
-from mhsolve.result import Result, StagedResult
+from mhsolve.report.document import point
+from mhsolve.report.plots.canvas import COLOURS, Drawing, compose
 from mhsolve.spec.loader import load
 
+if TYPE_CHECKING:
+    from mhsolve.result import Result, StagedResult
 
-def plot_result(result: Result, path: str) -> None:
+
+def result_figure(result: Result) -> Figure:
+    if not result.contract:
+        reason = result.message or f"The status is {result.status}."
+        raise refusal("plot", f"there is no contract to draw. {reason}")
     drawings = module_of(result.model, "plot").drawings(result)
-    if isinstance(result, StagedResult) and hasattr(result, "trace"):
-        drawings += _trajectories(result)
-    caveat = f" ({result.status})" * (result.status != "optimal")
-    draw(path, f"{result.title}{caveat}".strip(), drawings)
+    if hasattr(result, "trace"):
+        drawings += _trajectories(cast("StagedResult", result))
+    caveat = "" if result.status == "optimal" else f" ({result.status})"
+    return compose(f"{result.title}{caveat}".strip(), drawings)
 
 
 def _trajectories(result: StagedResult) -> list[Drawing]:
     """The four panels of figure 1 in Shen et al."""
-    trace, roles = result.trace, result.roles
+    trace, roles, problem = result.trace, result.roles, load(result.problem)
 
-    def path(panel: Axes, values: Any, title: str, label: str, dots: bool = False) -> None:
-        steps = np.arange(1, len(values) + 1)
-        panel.plot(
-            steps, values, "." if dots else "-", markersize=1.5, linewidth=0.7, rasterized=True
-        )
+    def path(
+        panel: Axes, values: Any, title: str, label: str, keys: list[str], dots: bool = False
+    ) -> None:
+        paths = np.array(values).reshape(len(values), -1).T
+        steps, shown = np.arange(1, len(values) + 1), min(len(keys) or 1, len(COLOURS))
+        for i, own in enumerate(paths[:shown]):
+            style: dict[str, Any] = {"markersize": 1.5, "linewidth": 0.7, "rasterized": True}
+            panel.plot(steps, own, "." if dots else "-", color=COLOURS[i], **style)
+        if min(shown, len(paths)) > 1:
+            panel.legend(keys[: min(shown, len(paths))], markerscale=4, ncols=1 + shown // 4)
         panel.set(title=title, xlabel="iteration", ylabel=label)
 
-    cells = min(map(len, trace["choices"]))
-    choices = [chosen[:cells] for chosen in trace["choices"]]
+    rows = [f"row {i + 1}" for i in range(len(trace["prices"][0]))]
     drawings: list[Drawing] = [
-        partial(path, values=trace["prices"], title="Coupling multipliers", label="λ")
+        partial(path, values=trace["prices"], title="Coupling multipliers", label="λ", keys=rows)
     ]
-    for name, values in list(load(result.problem).action.columns().items())[:1]:
+    for name, values in list(problem.action.columns().items())[:1]:
         taken = values[trace["action"]]
-        drawings.append(partial(path, values=taken, title="Best action", label=name, dots=True))
+        drawings.append(
+            partial(path, values=taken, title="Best action", label=name, keys=[], dots=True)
+        )
+    cells = min(problem.output.size, *map(len, trace["choices"]))
+    choices = [chosen[:cells] for chosen in trace["choices"]]
+    outputs = [point(problem.output.at(q)) for q in range(cells)]
     title = "Best pay at each output" if roles["output"] else "The first type's best choice"
+    pay = roles["choice"][0]
     return [
         *drawings,
-        partial(path, values=choices, title=title, label=roles["choice"][0], dots=True),
-        partial(path, values=trace["dual_value"], title="Dual function", label="V"),
+        partial(path, values=choices, title=title, label=pay, keys=outputs, dots=True),
+        partial(path, values=trace["dual_value"], title="Dual function", label="V", keys=[]),
     ]
