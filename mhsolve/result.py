@@ -54,7 +54,7 @@ class Result:
     def of(cls, **given: Any) -> Self:
         """A result from the common fields and those that its model's class declares, mixed."""
         details = {name: given.pop(name) for name in list(given) if name not in _COMMON}
-        if unknown := details.keys() - _declared(cls):
+        if unknown := details.keys() - _declared(cls.__mro__):
             raise TypeError(f"{cls.__name__} declares no field {', '.join(sorted(unknown))}")
         return cls(**given, _details=details)
 
@@ -108,8 +108,8 @@ _COMMON = tuple(f.name for f in fields(Result) if f.name != "_details")
 
 
 @cache
-def _declared(kind: type) -> set[str]:
-    return {name for base in kind.__mro__[:-1] for name in get_annotations(base)}
+def _declared(bases: tuple[type, ...]) -> set[str]:
+    return {name for base in bases for name in get_annotations(base)}
 
 
 class Stage(TypedDict):

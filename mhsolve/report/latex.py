@@ -31,7 +31,7 @@ def _set(piece: Piece) -> Iterator[str]:
             size = r"\footnotesize " if piece.aside else ""
             yield rf"\smallskip\noindent{{\raggedright{size or ' '}{escaped(text)}\par}}"
     elif isinstance(piece, Facts):
-        label = max((len(line[0]) for line in piece.lines), default=0)
+        label = max((_width(line[0]) for line in piece.lines), default=0) + 1
         words = _wrapping(max(_LINE - label - _PADDING, _LEAST_WRAPPED))
         yield _tabular(f"l{words}", [_row(line, [False, True]) for line in piece.lines])
     else:

@@ -59,6 +59,8 @@ def _sign(sign: str) -> str | None:
     parts = unicodedata.normalize("NFKD", sign)
     if parts == sign:
         return None
+    if fraction := re.fullmatch(r"(\d+)⁄(\d+)", parts):
+        return rf"$\frac{{{fraction[1]}}}{{{fraction[2]}}}$"
     if len(parts) == 2 and parts[0].isascii() and parts[1] in _ACCENTS:
         return f"\\{_ACCENTS[parts[1]]}{{{parts[0]}}}"
     spelt = [_sign(part) for part in parts if not unicodedata.combining(part)]

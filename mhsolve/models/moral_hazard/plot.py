@@ -5,19 +5,22 @@ from __future__ import annotations
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 from matplotlib.axes import Axes
 
 from mhsolve.report.document import number, point
+from mhsolve.report.noise import cleaned, term_size
 from mhsolve.report.plots.canvas import COLOURS, Drawing
 from mhsolve.report.plots.schedules import MOST_SERIES, in_order, line_style, place, schedules
 from mhsolve.report.schedule import by_variables, total
+from mhsolve.spec.loader import load
 
 if TYPE_CHECKING:
     from mhsolve.models.moral_hazard.result import MoralHazardResult
 
 
 def drawings(result: MoralHazardResult) -> list[Drawing]:
-    roles = result.roles
+    roles, problem = result.roles, load(result.problem)
     likeliest = sorted(result.recommendations, key=lambda r: -r["probability"])
     rows = by_variables(result.contract, list(likeliest[0]["at"]))
     series = {}
@@ -32,14 +35,17 @@ def drawings(result: MoralHazardResult) -> list[Drawing]:
         order = in_order(actions)
         x: dict[Any, float] = dict(zip(order, place(panel, names, order)))
         for i, told in enumerate(likeliest[:MOST_SERIES]):
-            utility = dict(zip(actions, told["utility_by_action"]))
+            size = term_size(problem.agent, problem, rows[tuple(told["at"].values())])
+            utility = {a: cleaned(u, size) for a, u in zip(actions, told["utility_by_action"])}
             style = line_style(i, names, len(x))
-            panel.plot(list(x.values()), [utility[a] for a in order], markersize=3, **style)
+            values = np.array([utility[a] for a in order], float)
+            panel.plot(list(x.values()), values, markersize=3, **style)
             taken = tuple(told["at"][name] for name in names)
             # A continuous action may lie between the points that were scanned.
             position = x.get(taken, taken[0] if len(names) == 1 else None)
             if position is not None:
-                panel.plot(position, told["agent_utility"], "*", color=COLOURS[i], markersize=11)
+                own = cleaned(told["agent_utility"], size) or 0.0
+                panel.plot(position, own, "*", color=COLOURS[i], markersize=11)
         title = "The agent's options; a star is recommended"
         panel.set(title=title, xlabel=f"action {', '.join(names)}", ylabel="expected utility")
         panel.margins(0.08)

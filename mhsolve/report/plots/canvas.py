@@ -48,7 +48,8 @@ _STYLE: dict[str, Any] = {
     "lines.linewidth": 1.3,
     "lines.markersize": 4,
     "legend.fontsize": 8.5,
-    "legend.frameon": False,
+    "legend.edgecolor": "#BBBBBB",  # without a frame, a key's marker would pass for a point
+    "legend.fancybox": False,
     "savefig.dpi": 200,
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
     "svg.hashsalt": "mhsolve",
@@ -111,16 +112,15 @@ def key_below(panel: Axes, handles: Sequence[Any] | None = None) -> None:
     """
     figure = panel.get_figure()
     assert isinstance(figure, Figure)
-    earlier = [handle for legend in figure.legends for handle in legend.legend_handles]
-    keys = {
-        h.get_label(): h for h in (*earlier, *(handles or panel.get_legend_handles_labels()[0]))
-    }
+    every: list[Any] = [handle for legend in figure.legends for handle in legend.legend_handles]
+    every += handles or panel.get_legend_handles_labels()[0]
+    keys = {str(handle.get_label()): handle for handle in every}
     figure.legends.clear()
     if keys:
         longest = max(map(len, keys)) + _KEY_LETTERS
         fitting = int(_KEY_LETTERS_PER_INCH * figure.get_figwidth() / longest)
         columns = max(min(len(keys), fitting), 1)
-        figure.legend(keys.values(), keys, loc="outside lower center", ncols=columns)
+        figure.legend(keys.values(), keys, loc="outside lower center", ncols=columns, frameon=False)
 
 
 def key(panel: Axes) -> None:

@@ -46,7 +46,7 @@ def _trajectories(result: StagedResult) -> list[Drawing]:
             panel.legend(keys[: min(shown, len(paths))], markerscale=4, ncols=1 + shown // 4)
         panel.set(title=title, xlabel="iteration", ylabel=label)
 
-    rows = [f"row {i + 1}" for i in range(len(trace["prices"][0]))]
+    rows = [f"constraint {i + 1}" for i in range(len(trace["prices"][0]))]
     drawings: list[Drawing] = [
         partial(path, values=trace["prices"], title="Coupling multipliers", label="λ", keys=rows)
     ]

@@ -62,8 +62,9 @@ def schedules(panel: Axes, series: dict[str, list[Row]], outputs: Sequence[str],
         for output in filter(events.__contains__, every):
             draws, position = events[output], places[output] + apart * (i - (len(shown) - 1) / 2)
             levels = [row["at"][pay] for row in draws]
-            random |= len(draws) > 1
-            if isinstance(levels[0], str) or (len(draws) > 1 and len(every) <= _MARKED):
+            drawn = len(set(levels)) > 1
+            random |= drawn
+            if isinstance(levels[0], str) or (drawn and len(every) <= _MARKED):
                 _draws(panel, [position] * len(draws), levels, draws, i)
             if not isinstance(levels[0], str):
                 x.append(position)

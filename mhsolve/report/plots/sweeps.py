@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from matplotlib.patches import Patch
 from mhsolve.arrays import Floats
 from mhsolve.models import module_of
 from mhsolve.report.document import number
+from mhsolve.report.noise import cleaned, term_size
 from mhsolve.report.plots.canvas import COLOURS, DASHES, MARKERS, Drawing, compose, key_below
 from mhsolve.report.plots.legibility import flat_range
 from mhsolve.report.schedule import Row
@@ -61,7 +62,9 @@ class Sweep:
             y = values[order]
             solved = np.pad(np.isfinite(y), 1)
             alone = solved[1:-1] & ~solved[:-2] & ~solved[2:]  # no line would show these
-            marked = {"marker": MARKERS[dashes], "markevery": list(alone | (len(x) <= _MARKED))}
+            marked: dict[str, Any] = {"marker": MARKERS[dashes]}
+            if len(x) > _MARKED:
+                marked["markevery"] = list(alone)
             panel.plot(x, y, label=own, color=COLOURS[colour], linestyle=DASHES[dashes], **marked)
         panel.update_datalim([(x[0], 0), (x[-1], 0)], updatey=False)  # so that blank ends show
         panel.set_ylabel(label)
@@ -100,7 +103,9 @@ class Sweep:
         if count <= len(COLOURS):
             palette = ListedColormap(COLOURS[:count])
         self._mesh(panel, codes, cmap=palette, vmin=-0.5, vmax=count - 0.5)
-        key_below(panel, [Patch(color=palette(i), label=k or "none") for i, k in enumerate(kinds)])
+        whose = f"{title}: " if panel.figure.legends else ""  # if another panel's keys are there
+        names = [f"{whose}{kind or 'none'}" for kind in kinds]
+        key_below(panel, [Patch(color=palette(i), label=name) for i, name in enumerate(names)])
 
     def _mesh(self, panel: Axes, values: Floats, **style: Any) -> Any:
         (across, first), (up, second) = self.axes.items()
@@ -112,6 +117,7 @@ class Sweep:
 
 def sweep_figure(problem: Problem, sweep: Sweep, columns: Sequence[str] = ()) -> Figure:
     """A panel for each column. Without any, a model's `sweep_drawings` may choose its own."""
+    sweep = replace(sweep, rows=_without_rounding(problem, sweep.rows))
     own = getattr(module_of(problem.model, "plot"), "sweep_drawings", None)
     drawings: list[Drawing]
     if own and not columns:
@@ -121,6 +127,21 @@ def sweep_figure(problem: Problem, sweep: Sweep, columns: Sequence[str] = ()) ->
     missing = sorted({row["status"] for row in sweep.rows} - set(_SOLVED))
     blank = f" (blank where {' or '.join(missing)})" if missing else ""
     return compose(f"{problem.title}{blank}".strip(), drawings)
+
+
+def _without_rounding(problem: Problem, rows: list[Row]) -> list[Row]:
+    """Or a figure that is 0 at every point would be drawn as a jagged line."""
+    terms = problem.pay_rule.terms if problem.pay_rule else {}
+    sizes = {f"terms.{name}": high - low for name, (low, high) in terms.items()}
+    roles = (problem.action, problem.choice, problem.input, problem.output)
+    grids = [grid for role in roles for grid in role.grids]
+    sizes |= {f"expected.{grid.name}": abs(grid.points).max() for grid in grids}
+    for row in [row for row in rows if row["status"] in _SOLVED][:1]:
+        means = {grid.name: row.get(f"expected.{grid.name}") or 0.0 for grid in grids}
+        for side, formula in (("agent", problem.agent), ("principal", problem.principal)):
+            size = term_size(formula, problem, [{"at": means, "probability": 1.0}])
+            sizes[f"{side}_utility"] = size
+    return [row | {c: cleaned(row[c], size) for c, size in sizes.items() if c in row} for row in rows]
 
 
 def _usual(problem: Problem, sweep: Sweep) -> list[str]:
@@ -154,8 +175,12 @@ def _names(values: Sequence[Any], axis: str = "") -> list[str]:
     if axis:
         return [f"{axis.rpartition('.')[2]} = {name}" for name in names]
     if max(map(len, names)) > _NAME_LETTERS:
-        return [f"{i}: {name[: _NAME_LETTERS - 4]}…" for i, name in enumerate(names, 1)]
+        return [f"{i}: {_shortened(name)}" for i, name in enumerate(names, 1)]
     return names
+
+
+def _shortened(name: str) -> str:
+    return name if len(name) <= _NAME_LETTERS else f"{name[: _NAME_LETTERS - 1]}…"
 
 
 def _is_geometric(x: Floats) -> bool:
