@@ -1,6 +1,7 @@
 """Sizes past which mhsolve refuses a problem, before it allocates anything."""
 
 FILE_BYTES = 50_000_000
+SHEET_CELLS = 10_000_000  # of a workbook's sheet or a data frame
 FORMULA_LENGTH = 20_000  # characters
 FORMULA_DEPTH = 100  # nested brackets, calls, signs and powers
 PARAMETERS = 2_000

@@ -127,6 +127,14 @@ def test_slips_in_toml_are_shown_corrected(from_bytes, typed, corrected):
         ",,a\\q,0,10,20,Total\n,,0,0.4,0.4,0.2,1\n,,1,0,0.5,0.5,1",
         "low,mid,high,a\n0.4,0.4,0.2,0\n0,0.5,0.5,1",
         "a,0,10,20,note\n0,0.4,0.4,0.2,lazy\n1,0,0.5,0.5,keen",
+        "a,0,10,20\n1,0,0.5,0.5\n0,0.4,0.4,0.2",
+        "a=1,0,0.5,0.5\na=0,0.4,0.4,0.2",
+        "20,10,0\n0.2,0.4,0.4\n0.5,0.5,0",
+        "a,q20,q10,q0\n0,0.2,0.4,0.4\n1,0.5,0.5,0",
+        '"","X20","X0","X10"\n"1",0.2,0.4,0.4\n"2",0.5,0,0.5',
+        '"V1" "V2" "V3"\n"1" 0.4 0.4 0.2\n"2" 0 0.5 0.5',
+        "Odds\nq\\a,1,0\n20,0.5,0.2\n0,0,0.4\n10,0.5,0.4\nSource: Su",
+        "a,q,p\n0,0,0.4\n1,0,0\n0,10,0.4\n0,20,0.2\n1,10,0.5\n1,20,0.5",
     ],
 )
 def test_csv_forms(from_csv, text):
@@ -137,16 +145,16 @@ def test_csv_forms(from_csv, text):
     ("text", "says"),
     [
         (
-            "a,0,10,20\n1,0,0.5,0.5\n0,0.4,0.4,0.2",
+            "a,0,10,20\n1,0,0.5,0.5\n1,0.4,0.4,0.2",
             "line 2: the row labelled '1' should be for a = 0",
         ),
-        ("a=1,0,0.5,0.5\na=0,0.4,0.4,0.2", "should be for a = 0"),
-        ("20,10,0\n0.2,0.4,0.4\n0.5,0.5,0", "should be for q = 0"),
-        ("a,q20,q10,q0\n0,0.2,0.4,0.4\n1,0.5,0.5,0", "should be for q = 0"),
-        ("a,0,10,30\n0,0.4,0.4,0.2\n1,0,0.5,0.5", "should be for q = 20"),
+        ("a,0,10,20\n1,0.4,0.4,0.2\n2,0,0.5,0.5", "'2' is for no value of a"),
+        ("a,0,10,30\n0,0.4,0.4,0.2\n1,0,0.5,0.5", "'30' is for no value of q"),
+        ("0.4,0\n0.4,0.5\n0.2,0.5", "looks transposed"),
+        ("a,0,10,20\n0,8,8,4\n1,0,7,7", "look like counts"),
         ("high,mid,low\n0.2,0.4,0.4\n0.5,0.5,0", "lowest output"),
         ("0,10,20\n0.4,0.4,0.2", "has 1 row"),
-        ("a,q,p\n0,0,0.4\n0,10,0.4\n0,20,0.2\n1,0,0\n1,10,0.5\n1,20,0.5", "has 6 rows"),
+        ("a,q,p\n0,0,0.4\n0,10,0.4\n0,20,0.2\n1,0,0\n1,10,0.5", "has 5 rows"),
         ("40,40,20\n0,50,50\n0,0,100\n10,10,80", "has 4 rows"),
         ("0,10,20\n40,40,20\n0,50,50\n0,0,100", "has 3 rows"),
         ("0.4,0.4,0.2\n0,0.5,0.5\n0,0,1", "has 3 rows"),
@@ -156,7 +164,7 @@ def test_csv_forms(from_csv, text):
         ("0,4,0,4,0,2\n0,0,5,0,5", "semicolons"),
         ("a,low,mid,high\n0,0.4,0.4,\n1,0.5,0.1,", "'high' has no numbers"),
         ("low,mid,high,effort\n0.4,0.4,0.2,0\n0,0.5,0.5,1", "labels to the left"),
-        ("a,20,10,none\n0,0.2,0.4,0.4\n1,0.5,0.5,0", "should be for q = 0"),
+        ("a,20,10,none\n0,0.2,0.4,0.4\n1,0.5,0.5,0", "no value of q"),
         ("40,40,20\n0,50,50", "percentages"),
         ("a,low,mid,high", "no numbers"),
     ],
@@ -170,9 +178,10 @@ def test_csv_refusals(from_csv, text, says):
 def test_csv_rows_must_have_the_input_changing_fastest(from_csv):
     rows = ["0,0,1,0,0", "0,1,0,1,0", "1,0,0,0,1", "1,1,0,0,1"]
     assert from_csv("\n".join(rows), input_k=[0, 1]).technology[0, 1].tolist() == [0, 1, 0]
-    for text in (["k,a,0,10,20", *rows], [rows[0], rows[2], rows[1], rows[3]]):
-        with pytest.raises(ProblemError, match="changing fastest"):
-            from_csv("\n".join(text), input_k=[0, 1])
+    named = from_csv("\n".join(["k,a,0,10,20", *rows]), input_k=[0, 1])
+    assert named.technology[1, 0].tolist() == [0, 1, 0]
+    with pytest.raises(ProblemError, match="changing fastest"):
+        from_csv("\n".join([rows[0], rows[2], rows[1], rows[3]]), input_k=[0, 1])
 
 
 def test_csv_labels_may_be_rounded_or_grouped(from_csv):

@@ -15,6 +15,7 @@ from mhsolve.spec.problem import Grid
 
 COMPARISONS = ("<", "<=", "==", "!=")
 Labels = Mapping[str, Sequence[str]]  # of each variable that has them
+Entries = tuple[float, ...] | Mapping[str, float]  # a list parameter, in order or by label
 
 _WORDS = re.compile(r"[^\W\d]\w*(?:[-/ ]\w+)*")
 
@@ -106,7 +107,7 @@ def _not_a_number(node: Expr, labels: Labels, names: Collection[str], place: str
 
 
 def without_entries(
-    expr: Expr, lists: Mapping[str, Sequence[float]], grids: Mapping[str, Grid], place: str
+    expr: Expr, lists: Mapping[str, Entries], grids: Mapping[str, Grid], place: str
 ) -> Expr:
     """The formula with each `cost[care]` as a function of `care`."""
 
@@ -121,6 +122,8 @@ def without_entries(
                 f"not a range of pay or a continuous one. {did_you_mean(name, grids)}",
             )
         points = grids[name].points
+        if isinstance(values, Mapping):
+            values = _in_order(values, node.value, grids[name], place)
         if len(values) != len(points):
             raise refusal(
                 place,
@@ -131,3 +134,16 @@ def without_entries(
         return lookup(args[0], points[order], np.array(values)[order])
 
     return expr.fold(visit)
+
+
+def _in_order(entries: Mapping[str, float], name: str, grid: Grid, place: str) -> tuple[float, ...]:
+    keys = grid.labels or [f"{point:.10g}" for point in grid.points.tolist()]
+    if not grid.labels:
+        entries = {key.removesuffix(".0"): value for key, value in entries.items()}
+    if entries.keys() != set(keys):
+        raise refusal(
+            place,
+            f"{name} has entries for {', '.join(entries)}, but the values of {grid.name} are "
+            f"{', '.join(keys)}. Give {name} one for each.",
+        )
+    return tuple(entries[key] for key in keys)

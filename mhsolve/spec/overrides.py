@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -12,7 +11,7 @@ from mhsolve.spec.formulation import INFORMATION
 from mhsolve.spec.grids import RANGE_KEYS
 from mhsolve.spec.plain import plain
 from mhsolve.spec.ranges import range_table
-from mhsolve.spec.reader import Reader, describe
+from mhsolve.spec.reader import Reader, describe, mentions
 from mhsolve.spec.schema import all_roles, all_tables, homes
 from mhsolve.spec.technology import FORMS
 
@@ -40,7 +39,7 @@ def apply_overrides(document: Document, overrides: Mapping[str, Any]) -> Documen
     # A new parameter that nothing uses is a misspelling, which would otherwise change nothing.
     known = _table(document, "parameters")
     for name in _table(changed, "parameters"):
-        if name not in known and "parameters" not in overrides and not _mentions(changed, name):
+        if name not in known and "parameters" not in overrides and not mentions(changed, name):
             reader.fail(f"parameters.{name}", f"unknown parameter. {did_you_mean(name, known)}")
     reader.raise_faults()
     return changed
@@ -59,15 +58,6 @@ def _table(document: Any, *path: str) -> Document:
     return document if isinstance(document, dict) else {}
 
 
-def _mentions(value: Any, name: str) -> bool:
-    if isinstance(value, dict | list):
-        entries = value.values() if isinstance(value, dict) else value
-        return any(_mentions(entry, name) for entry in entries)
-    return isinstance(value, str) and bool(
-        re.search(rf"(?<!\w){re.escape(name)}(?![^\W²³])", value)
-    )
-
-
 def _full_path(document: Document, name: str) -> list[str]:
     keys = [key.strip().strip("\"'") for key in name.split(".")]
     head = keys[0]
@@ -75,6 +65,8 @@ def _full_path(document: Document, name: str) -> list[str]:
         raise refusal(name, "cannot be set. Name a parameter, a grid's key or a full path.")
     if len(keys) == 1 and head in _table(document, "parameters"):
         return ["parameters", head]
+    if _table(document, "parameters", head) and head not in all_tables():  # entries by label
+        return ["parameters", *keys]
     # A variable may share its name with a table, so `types.points` is told from `types.low`.
     if all(key in RANGE_KEYS for key in keys[1:]) or head not in all_tables():
         for role in _table(document, "grids"):

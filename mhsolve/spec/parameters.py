@@ -13,7 +13,8 @@ from mhsolve import limits
 from mhsolve.arrays import Floats
 from mhsolve.errors import refusal
 from mhsolve.formula.expression import as_expr
-from mhsolve.spec.problem import Formula
+from mhsolve.spec.labels import Entries
+from mhsolve.spec.problem import Formula, Parameters
 from mhsolve.spec.reader import LIST, PARAMETER, TYPE_PARAMETER, Reader, Section, evaluate, reported
 
 Definitions = Mapping[str, Formula | None]  # None where the definition could not be read
@@ -26,7 +27,7 @@ def declare_parameters(common: Section, by_type: Iterable[Section]) -> None:
         for name in section.entries:
             if name not in declared:
                 declared.add(name)
-                is_list = section is common and isinstance(section.entries[name], list)
+                is_list = section is common and isinstance(section.entries[name], list | dict)
                 reader.declare(name, LIST if is_list else PARAMETER, section.at(name))
                 if is_list:
                     reader.lists[name] = None
@@ -104,10 +105,14 @@ def read_parameters(
     return stated, ByType(reader, list(varying), defaults, own)
 
 
-def _list(section: Section, name: str) -> tuple[float, ...]:
-    if not section.entries[name]:
-        raise refusal(section.at(name), "the list is empty. Give at least one value.")
-    return tuple(section.reader.numbers(section.entries[name], section.at(name)).tolist())
+def _list(section: Section, name: str) -> Entries:
+    """A list's numbers in order, or by label if it is written as a table."""
+    entry, place = section.entries[name], section.at(name)
+    if not entry:
+        raise refusal(place, "the list is empty. Give at least one value.")
+    if isinstance(entry, dict):
+        return Parameters({key: section.section(name).number(key) for key in entry})
+    return tuple(section.reader.numbers(entry, place).tolist())
 
 
 def _definitions(section: Section) -> Definitions:

@@ -37,6 +37,16 @@ def plain(value: Any, place: str = "", depth: int = 0) -> Any:
         }
     if isinstance(value, range):
         _check_size(len(value[: limits.GRID_POINTS + 1]), limits.GRID_POINTS, place)
+    elif hasattr(value, "columns") and hasattr(value, "__array__"):
+        return plain(_frame(value, place), place, depth + 1)
+    elif _has_labels(value) and not place.startswith(("grids.", "population.")):
+        if not place.startswith("parameters.") or not value.index.is_unique:
+            raise refusal(
+                place,
+                "this series has labels, which cannot be used here. Put it in the order of the "
+                "grid, and pass its .tolist().",
+            )
+        return plain({str(label): entry for label, entry in value.items()}, place, depth + 1)
     elif hasattr(value, "__array__"):
         array = np.asarray(value)
         limit = limits.TABLE_ENTRIES if array.ndim > 1 else limits.GRID_POINTS
@@ -48,6 +58,32 @@ def plain(value: Any, place: str = "", depth: int = 0) -> Any:
     if set(map(type, value)) == {float} and math.isfinite(sum(value)):
         return list(value)
     return [plain(entry, f"{place}[{i}]", depth + 1) for i, entry in enumerate(value, 1)]
+
+
+def _has_labels(value: Any) -> bool:
+    """Whether this is a pandas series whose index is more than 0, 1, 2, ..."""
+    is_series = hasattr(value, "__array__") and hasattr(value, "index")
+    return is_series and list(value.index) != list(range(len(value)))
+
+
+def _frame(frame: Any, place: str) -> dict[str, Any]:
+    """A data frame in pandas' "split" form, with the names of its axes."""
+
+    def labels(axis: Any) -> list[Any]:
+        return [[*map(str, at)] if isinstance(at, tuple) else str(at) for at in axis]
+
+    def names(axis: Any) -> list[str]:
+        return ["" if name is None else str(name) for name in getattr(axis, "names", ())]
+
+    _check_size(math.prod(frame.shape), limits.SHEET_CELLS, place)
+    index = getattr(frame, "index", ())
+    columns = frame.items() if hasattr(frame, "items") else ((c, frame[c]) for c in frame.columns)
+    data = [[str(cell) for cell in row] for row in zip(*(column for _, column in columns))]
+    return {"columns": labels(frame.columns), "column_names": names(frame.columns)} | {
+        "index": labels(index),
+        "index_names": names(index),
+        "data": data,
+    }
 
 
 def _check_size(size: int, limit: int, place: str) -> None:

@@ -12,10 +12,11 @@ import numpy as np
 from mhsolve import limits
 from mhsolve.arrays import Floats
 from mhsolve.errors import refusal
+from mhsolve.formula.parser import is_name
 from mhsolve.spec.formulation import reservation_entry
 from mhsolve.spec.parameters import ByType
 from mhsolve.spec.problem import AgentType, Role
-from mhsolve.spec.reader import LIST, PARAMETER, Section, needed, reported
+from mhsolve.spec.reader import LIST, PARAMETER, Section, mentions, needed, reported
 
 _RESERVATION = "reservation_utility"
 
@@ -58,6 +59,14 @@ class Population:
 
             self.table = read_type_table(self.shared, keys, folder)
             self.columns = [name for name in self.table if name not in ("name", *keys)]
+            rest = {**root.entries, "title": "", "population": {**self.shared.entries, "table": ""}}
+            for name in [name for name in self.columns if not mentions(rest, name)]:
+                remedy = f"A column is a parameter, or one of: name, {', '.join(keys)}."
+                self.reader.warn(
+                    "population.table", f"no formula uses the column '{name}'. {remedy}"
+                )
+                if not is_name(name):
+                    self.columns.remove(name)
             # The numbers go into the document, which must be enough to run the problem again.
             inlined = {**self.shared.entries, "table": self.table}
             root.entries = {**root.entries, "population": inlined}

@@ -143,6 +143,15 @@ class Ending:
     principal: Formula
 
 
+@dataclass(frozen=True)
+class TableSource:
+    """Where the technology's table came from, and how it was matched with the grids."""
+
+    name: str
+    notes: tuple[str, ...]
+    warnings: tuple[str, ...]  # those among the problem's
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
     """What `mhsolve.load` returns. `title`, `model`, `parameters` and `to_dict` are public."""
@@ -178,6 +187,7 @@ class Problem:
     state: Role = Role()
     transition: dict[str, Formula] = field(default_factory=dict)  # by state variable
     endings: tuple[Ending, ...] = ()
+    table: TableSource | None = None  # if the technology was read from a file or a data frame
     labels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each name that has any
 
     def __post_init__(self) -> None:

@@ -20,7 +20,14 @@ from mhsolve.arrays import Floats
 from mhsolve.errors import Fault, ProblemError, did_you_mean, refusal
 from mhsolve.formula.expression import Expr
 from mhsolve.formula.parser import is_name, parse
-from mhsolve.spec.labels import COMPARISONS, Labels, spellings, without_entries, without_labels
+from mhsolve.spec.labels import (
+    COMPARISONS,
+    Entries,
+    Labels,
+    spellings,
+    without_entries,
+    without_labels,
+)
 from mhsolve.spec.problem import Formula, Grid
 
 T = TypeVar("T")
@@ -58,6 +65,17 @@ def describe_point(point: Mapping[str, float], labels: Labels | None = None) -> 
     return ", ".join(f"{name} = {spelt(name, value)}" for name, value in point.items())
 
 
+def mentions(value: Any, name: str) -> bool:
+    """Whether any text in part of a document has this name in it."""
+    if isinstance(value, str):
+        pattern = rf"(?<!\w){re.escape(name)}(?![^\W⁰¹²³⁴⁵⁶⁷⁸⁹])"
+        return name in value and bool(re.search(pattern, value))
+    if isinstance(value, dict | list):
+        entries = value.values() if isinstance(value, dict) else value
+        return any(mentions(entry, name) for entry in entries if type(entry) is not float)
+    return False
+
+
 def is_test(expr: Expr) -> bool:
     """Whether the formula's only values are true and false."""
     branches = [expr]
@@ -75,7 +93,7 @@ class Reader:
 
     kinds: dict[str, str] = field(default_factory=dict)  # name: such as "an action variable"
     parameters: dict[str, float] = field(default_factory=dict)  # those common to all types
-    lists: dict[str, tuple[float, ...] | None] = field(default_factory=dict)  # None until read
+    lists: dict[str, Entries | None] = field(default_factory=dict)  # None until read
     labels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of variables that have any
     grids: dict[str, Grid] = field(default_factory=dict)  # those that may index a list
     strays: set[str] = field(default_factory=set)  # names that sit under an unknown key

@@ -19,7 +19,7 @@ class Rows:
     """A product of factors, the last changing fastest. A factor's columns vary together."""
 
     factors: tuple[tuple[int, Mapping[str, Floats]], ...]  # each one's size and columns
-    grids: tuple[Grid, ...] = ()  # those of the columns that have one
+    grids: tuple[Grid, ...] = ()  # whose product is the rows; listed types count as one grid
 
     @staticmethod
     def of(*roles: Role) -> Rows:
@@ -30,7 +30,8 @@ class Rows:
     def of_types(types: Sequence[AgentType], traits: Role) -> Rows:
         names = types[0].parameters
         columns = {name: np.array([kind.parameters[name] for kind in types]) for name in names}
-        return Rows(((len(types), columns),), traits.grids)
+        listed = Grid("type name", np.arange(len(types)) + 0.0, labels=tuple(t.name for t in types))
+        return Rows(((len(types), columns),), traits.grids or (listed,))
 
     def __mul__(self, other: Rows) -> Rows:
         return Rows(self.factors + other.factors, self.grids + other.grids)

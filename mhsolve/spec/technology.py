@@ -69,7 +69,13 @@ def read_technology(
         fields[form] = formulas = _formulas(reader, entry, place, rows, output)
         p = _from_formulas(reader, formulas, rows, output)
     else:
-        p = _read_table(section, [rows, Rows.of(action, inputs)], output, folder)
+        shapes = [rows, Rows.of(action, inputs)]  # a table may leave out the types or states
+        if isinstance(entry, str | dict):
+            from mhsolve.spec.tables.technology import read_table
+
+            entry, fields[form] = read_table(reader, entry, shapes, output, folder)
+            section.entries = {form: entry}
+        p = _from_table(reader, entry, place, shapes, output)
         if len(p) < rows.size:  # the same for every type or state
             p = p.reshape(action.size, 1, inputs.size, -1).repeat(cases.size, axis=1)
     if any(grid.continuous for grid in action.grids):
@@ -184,14 +190,7 @@ def _normalised(heights: Floats, rows: Rows) -> Floats:
     return heights / totals
 
 
-def _read_table(section: Section, shapes: list[Rows], output: Role, folder: str) -> Floats:
-    """`shapes`: the rows with the types or states, and without them. A table may have either."""
-    reader, place, entry = section.reader, section.at("table"), section.entries["table"]
-    if isinstance(entry, str | dict):
-        from mhsolve.spec.tables.technology import read_table
-
-        entry = read_table(reader, entry, shapes, output, folder)
-        section.entries = {"table": entry}
+def _from_table(reader: Reader, entry: Any, place: str, shapes: list[Rows], output: Role) -> Floats:
     if not isinstance(entry, list) or not all(isinstance(row, list) for row in entry):
         raise refusal(
             place,

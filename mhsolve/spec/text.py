@@ -5,6 +5,8 @@ from __future__ import annotations
 import codecs
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from mhsolve import limits
 from mhsolve.errors import Fault, ProblemError
@@ -32,8 +34,20 @@ def read_text(path: str | os.PathLike[str]) -> str:
 def read_with_doubt(path: str | os.PathLike[str]) -> tuple[str, Fault | None]:
     """The text, and a note if any of it outside comments rests on a guess at the code page."""
     name = os.fsdecode(path)
-    try:
+    with _refusing(name):
         return _decode(_read_bytes(name))
+
+
+def read_bytes(name: str) -> bytes:
+    with _refusing(name):
+        return _read_bytes(name)
+
+
+@contextmanager
+def _refusing(name: str) -> Iterator[None]:
+    try:
+        yield
+        return
     except FileNotFoundError:
         message = f"no such file.{_similar_file(name)}"
     except OSError as error:

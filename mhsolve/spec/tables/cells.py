@@ -5,7 +5,7 @@ from __future__ import annotations
 import csv
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import groupby, islice
 from typing import NamedTuple
 
@@ -13,6 +13,8 @@ from mhsolve.errors import refusal
 
 _DELIMITERS = "\t;,| "  # in order of preference: a comma may be a decimal mark
 _SAMPLE = 40  # lines, which reach past any title
+_TOTALS = ("total", "totals", "sum", "σ", "∑")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([,.'’\s])\d{3}(?:\1\d{3})*(?:[.,]\d+)?")
 _TYPOGRAPHY = str.maketrans("−–,．％", "--..%", "\u200b")
 
 
@@ -37,6 +39,28 @@ def number(cell: str) -> float | None:
     return value if math.isfinite(value) and "_" not in cell else None
 
 
+def readings(cell: str) -> list[float]:
+    """The numbers that a cell may stand for, if it is not a probability: 1,000 is 1 or 1000."""
+    text = cell.replace("−", "-").strip("$€£¥ \xa0")
+    found = [number(text)]
+    if grouped := _GROUPED.fullmatch(text):
+        found.append(number(text.replace(grouped[1], "")))
+    return [value for value in found if value is not None]
+
+
+def is_count(cells: Sequence[str]) -> bool:
+    return any(list(cells) == [str(i + start) for i in range(len(cells))] for start in (0, 1))
+
+
+def is_index_heading(heading: str) -> bool:
+    """Whether pandas or R would put this above a column of row numbers."""
+    return bool(re.fullmatch(r"|X|index|row|Row|\.\.\.1|Unnamed: 0", heading))
+
+
+def is_total(cell: str) -> bool:
+    return cell.lower() in _TOTALS
+
+
 def numbers_at_end(cells: list[str]) -> int:
     """How many cells in a row, counting from the last, are numbers."""
     for count, cell in enumerate(reversed(cells)):
@@ -46,13 +70,25 @@ def numbers_at_end(cells: list[str]) -> int:
 
 
 def split(text: str) -> list[Line]:
-    """The lines that hold anything, without comments, empty columns or trailing empty cells."""
+    """The lines that hold anything, without comments or trailing empty cells."""
     rows = text.split("\n")
     try:
         delimiter = max(_DELIMITERS, key=lambda delimiter: _numbers_found(rows, delimiter))
-        lines = list(_lines(rows, delimiter))
+        return list(_lines(rows, delimiter))
     except csv.Error:
         raise refusal("", "this does not read as a table. Look for an unclosed quote.") from None
+
+
+def without_totals(lines: list[Line]) -> list[Line]:
+    for i, header in enumerate(lines):
+        width = len(header.cells)
+        if width > 1 and is_total(header.cells[-1]):
+            lines = lines[:i] + [Line(at, cells[: width - 1]) for at, cells in lines[i:]]
+            break
+    return [line for line in lines if not is_total(line.cells[0])]
+
+
+def without_empty_columns(lines: list[Line]) -> list[Line]:
     used = {i for line in lines if numbers_at_end(line.cells[-1:]) for i in _filled(line)}
     if used and len(used) <= max(used):
         last = max(used)
