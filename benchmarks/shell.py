@@ -58,6 +58,19 @@ def sweeps() -> Iterator[tuple[str, str, str, bool]]:
     figure = f"{whole:.1f} ms a point against {1000 * once:.0f} ms: {gain:.0f}×"
     yield "1,000 Karaivanov points, against a shell loop", figure, "30×", gain >= 30
 
+    for file, name, ends, target in (
+        ("karaivanov", "formulation.reservation_utility", "1:4.5", 0.5),
+        ("karaivanov-planner", "formulation.wealth", "-0.9:0.9", 0.5),
+        ("karaivanov", "gamma", "0.1:0.9", 1.5),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            alone = _sweep(file, "--jobs=1", "--overwrite", f"--output={Path(folder, 'rows.csv')}")
+            axes = (f"--vary={name}={ends.partition(':')[0]}", f"--vary={name}={ends}:1000")
+            single, whole = _medians(5, *([*alone, axis] for axis in axes))
+        each = 1000 * (whole - single) / 999  # in ms, without the start of the process
+        figure = f"{each:.2f} ms a point, and {whole:.2f} s in all"
+        yield f"1,000 values of `{name}`, one worker", figure, f"{target} ms", each <= target
+
     long = _sweep("clubs", "--vary", "capital=0.2:1.2:600", "--jobs")
     one, two = _medians(3, [*long, "1"], [*long, "2"])
     figure = f"{two:.1f} s against {one:.1f} s: {one / two:.2f}×"

@@ -17,10 +17,11 @@ import pytest
 from pytest import approx
 
 import mhsolve
-from mhsolve.sweeping.axes import parse_axes
+from mhsolve.sweeping import job
+from mhsolve.sweeping.axes import matlab_doubt, parse_axes
 from mhsolve.sweeping.cluster import Cluster
 from mhsolve.sweeping.job import Job
-from tests.support import POSIX, ROOT, cli, example, optimum, started, wait_for
+from tests.support import POSIX, ROOT, cli, example, optimum, solved, started, wait_for
 
 KARAIVANOV = example("karaivanov")
 SHORT = ["sweep", KARAIVANOV, "--vary", "gamma=0.3,0.5", "--vary", "alpha=0.5:0.7:3"]
@@ -51,7 +52,7 @@ def long_rows():
 def solves(monkeypatch):
     """The indices of the points that this process solves."""
     indices, solve = [], Job.solve
-    monkeypatch.setattr(Job, "solve", lambda job, run: indices.extend(run) or solve(job, run))
+    monkeypatch.setattr(Job, "solve", lambda own, run: indices.extend(run) or solve(own, run))
     return indices
 
 
@@ -93,6 +94,47 @@ def test_a_mistake_is_refused_before_any_file_is_made(more, said, tmp_path, monk
     monkeypatch.chdir(tmp_path)
     run = cli(*SHORT, *more, "--output", "rows.csv")
     assert (run.code, os.listdir()) == (2, []) and said in run.err
+
+
+@pytest.mark.parametrize(
+    ("text", "matlab"),
+    [
+        ("kappa=0:0.5:2", [0, 0.5, 1, 1.5, 2]),
+        ("kappa=1:0.5:3", [1, 1.5, 2, 2.5, 3]),
+        ("kappa=0:0.25:1", [0, 0.25, 0.5, 0.75, 1]),
+        ("kappa=2:2:8", [2, 4, 6, 8]),
+    ],
+)
+def test_a_range_in_steps_is_told_what_to_write(text, matlab):
+    said = cli("sweep", KARAIVANOV, "--vary", text, "--jobs", 1).err
+    assert parse_axes(re.findall(r"write (\S+)\.$", said, re.M)) == {"kappa": matlab}
+
+
+@pytest.mark.parametrize("text", ["x=0:1:11", "x=0.1:0.9:9", "x=0.1:0.9:10", "x=0:1:500", "x=1,2"])
+def test_an_ordinary_range_raises_no_doubt(text):
+    assert matlab_doubt(text) is None
+
+
+def test_the_values_are_shown_before_the_start(tmp_path):
+    said = cli(*SHORT, "--jobs", 1, "--output", tmp_path / "rows.csv").err
+    assert said.startswith("gamma takes 2 values: 0.3, 0.5\nalpha takes 3 values: 0.5, 0.6, 0.7\n")
+
+
+def test_small_programs_are_solved_in_runs_that_match_single_solves(monkeypatch):
+    lengths, solve_many = [], job.solve_many
+
+    def counting(problems, *more, **options):
+        lengths.append(len(problems))
+        return solve_many(problems, *more, **options)
+
+    monkeypatch.setattr(job, "solve_many", counting)
+    levels = [1 + i / 4 for i in range(15)] + ["nonsense"]
+    vary = {"gamma": [0.3, 0.5], "formulation.reservation_utility": levels}
+    rows = mhsolve.sweep(mhsolve.load(KARAIVANOV), vary, jobs=1)
+    assert lengths == [8, 7, 8, 7] and [row["status"] for row in rows[15::16]] == ["invalid"] * 2
+    for row in rows[:15] + rows[16:31]:
+        alone = solved("karaivanov", {name: row[name] for name in vary})
+        assert (row["status"], row["objective"]) == (alone.status, approx(alone.objective))
 
 
 def test_rows_are_in_grid_order_and_match_single_runs():

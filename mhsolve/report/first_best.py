@@ -53,7 +53,7 @@ def beside_first_best(result: Result, first: Result, problem: Problem) -> list[P
 
 
 def _means(result: Result, problem: Problem) -> dict[str, str]:
-    if not result.contract:
+    if not result.contract or problem.clubs:  # whose means count a club once for each member
         return {}
     columns = variables(problem, result.contract)
     roles = (problem.action, problem.input, problem.output, problem.choice)

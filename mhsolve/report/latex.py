@@ -9,6 +9,7 @@ from mhsolve.report.document import Facts, Heading, Paragraph, Piece, Table
 from mhsolve.report.latex_signs import escaped
 
 _NUMBER = re.compile(r"(-?\d+(?:\.\d+)?|-?inf)(?:e([+-]\d+))?(\*?)")
+_IN_WORDS = re.compile(r" (-\d+(?:\.\d+)?(?:e[+-]\d+)?|\d+(?:\.\d+)?e[+-]\d+)(?=,|$)")
 _ADVICE = re.compile(r"^Try |(^| )--[a-z]")  # a sentence on what to type next
 # Widths are in digits. At 12 points, the text of LaTeX's `article` holds 66 of them to a line.
 _LINE = 65
@@ -121,7 +122,8 @@ def _row(cells: Sequence[str], wrapped: Sequence[bool], align: str = "ll") -> st
 
 def _cell(text: str) -> str:
     if not (found := _NUMBER.fullmatch(text.strip())):
-        return escaped(text)
+        words = _IN_WORDS.split(text)  # words, number, words, ...
+        return "".join(f" {_cell(w)}" if i % 2 else escaped(w) for i, w in enumerate(words))
     digits, exponent, mark = found.groups()
     digits = digits.replace("inf", r"\infty")
     power = rf" \times 10^{{{int(exponent)}}}" if exponent else ""
