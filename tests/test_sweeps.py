@@ -115,6 +115,12 @@ def test_an_ordinary_range_raises_no_doubt(text):
     assert matlab_doubt(text) is None
 
 
+@pytest.mark.parametrize("values", ["linspace(0.3, 0.5, 3)", "[0.3, 0.4, 0.5]"])
+def test_a_parameters_values_may_be_written_as_in_python(values):
+    rows = cli("sweep", KARAIVANOV, "--vary", f"gamma={values}", "--jobs", 1).rows()
+    assert [row["gamma"] for row in rows] == ["0.3", "0.4", "0.5"]
+
+
 def test_the_values_are_shown_before_the_start(tmp_path):
     said = cli(*SHORT, "--jobs", 1, "--output", tmp_path / "rows.csv").err
     assert said.startswith("gamma takes 2 values: 0.3, 0.5\nalpha takes 3 values: 0.5, 0.6, 0.7\n")

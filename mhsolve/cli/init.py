@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import os
 import shlex
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 
@@ -34,8 +36,13 @@ def init(example: str | None, output: str | None, overwrite: bool) -> int:
         raise refusal(path, "it exists. Pass --overwrite, or another name with --output.")
     delivery.write([examples[name]])
     if path is not None:
-        tell(f"Wrote {path}. Solve it with: mhsolve run {shlex.quote(path)}")
+        tell(f"Wrote {path}. Solve it with: mhsolve run {_quoted(path)}")
     return exits.DONE
+
+
+def _quoted(path: str) -> str:
+    """As the user's shell takes it. That of Windows knows no single quotes."""
+    return subprocess.list2cmdline([path]) if sys.platform == "win32" else shlex.quote(path)
 
 
 def _examples() -> dict[str, str]:

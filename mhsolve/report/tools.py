@@ -26,7 +26,7 @@ Data = dict[str, Any]
 
 _MOST_FAULTS = 20
 _MOST_COLUMNS = 5
-_NAMED_TABLES = ("clubs", "endings")
+_SHOWN_APART = ("grids", "constraints", "contract", "solver", "types")
 _OPTIMAL = {
     True: "yes: its certificate closes the gap",
     False: "not shown: its certificate leaves a gap",
@@ -135,7 +135,7 @@ def inspection_document(found: Data) -> list[Piece]:
         ("Model", found["model"].replace("-", " ")),
         ("Parameters", point(found["parameters"]) or "none"),
         ("Types", ", ".join(types) if 0 < len(types) <= MOST_ROWS else found.get("types") or ""),
-        *((key.title(), ", ".join(found["problem"].get(key, ()))) for key in _NAMED_TABLES),
+        *_named_tables(found["problem"]),
         ("Size", f"{size} on the grid"),
         ("Method", f"auto would take {found['auto']}"),
         ("Available", ", ".join(usable)),
@@ -159,6 +159,16 @@ def inspection_document(found: Data) -> list[Piece]:
         *(_table_as_read(found["table"]) if found.get("table") else []),
         table(["condition", "holds", ""], conditions),
         Paragraph("No method relies on these conditions. They help to read the answer.", True),
+    ]
+
+
+def _named_tables(document: Data) -> list[tuple[str, str]]:
+    """Each table whose entries are tables that the user has named, with those names."""
+    return [
+        (key.title(), ", ".join(entries))
+        for key, entries in document.items()
+        if isinstance(entries, dict) and key not in _SHOWN_APART
+        if all(isinstance(entry, dict) for entry in entries.values())
     ]
 
 

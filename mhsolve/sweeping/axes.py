@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,12 +63,14 @@ def _some(values: Sequence[Any]) -> str:
     return ", ".join(number(x) if type(x) is float else str(x) for x in shown)
 
 
-def parse_axes(texts: Iterable[str]) -> dict[str, list[Any]]:
-    """The values of each `--vary`."""
+def parse_axes(texts: Iterable[str], numbers: Container[str] = ()) -> dict[str, list[Any]]:
+    """The values of each `--vary`. `numbers` are the names that take one number each."""
     axes: dict[str, list[Any]] = {}
     for text in texts:
         place = f"--vary {text}"
         name, _, values = (part.strip() for part in text.partition("="))
+        if name in numbers:
+            values = _unwrapped(values)
         is_range = _RANGE.fullmatch(values) is not None
         parts = [part.strip() for part in (values.split(":") if is_range else _listed(values))]
         if not name or not all(parts) or (is_range and len(parts) != 3):
@@ -80,10 +82,18 @@ def parse_axes(texts: Iterable[str]) -> dict[str, list[Any]]:
     return axes
 
 
+def _unwrapped(values: str) -> str:
+    """`linspace(0, 1, 11)` or `[0.3, 0.5]` in our form. For a grid, each would be one value."""
+    if spaced := re.fullmatch(r"(?:np\.|numpy\.)?linspace\((.*)\)", values):
+        return ":".join(_listed(spaced[1]))
+    listed = re.fullmatch(r"\[([^\[\]]*)\]", values)
+    return listed[1] if listed else values
+
+
 def matlab_doubt(text: str) -> str | None:
     """A warning, if a `--vary` that `parse_axes` took was likely meant as START:STEP:STOP."""
     name, _, values = (part.strip() for part in text.partition("="))
-    if not _RANGE.fullmatch(values):
+    if not _RANGE.fullmatch(values) or values.count(":") != 2:
         return None
     start, step, stop = (_value(part.strip()) for part in values.split(":"))
     steps = _steps(start, step, stop)
