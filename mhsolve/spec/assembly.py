@@ -12,20 +12,22 @@ from mhsolve.errors import refusal
 from mhsolve.models import module_of
 from mhsolve.options import SolverOptions
 from mhsolve.spec.draft import Draft
-from mhsolve.spec.problem import Formulation, Parameters, Problem
+from mhsolve.spec.problem import ROLE_FIELDS, Formulation, Parameters, Problem
 from mhsolve.spec.reader import Reader, Section, describe, needed
+from mhsolve.spec.reuse import Earlier
 from mhsolve.spec.solver import read_options
-
-_ROLE_FIELDS = {role: role for role in ("output", "action", "input", "promise", "state")}
-_ROLE_FIELDS["traits"] = "type"
 
 
 def assemble(
-    document: dict[str, Any], source: str, started: float, warnings: Iterable[str] = ()
+    document: dict[str, Any],
+    source: str,
+    started: float,
+    warnings: Iterable[str] = (),
+    earlier: Earlier | None = None,
 ) -> Problem:
     """Read plain data, which becomes the problem's own. `started` is a `time.perf_counter()`."""
     reader = Reader(warnings=list(warnings))
-    fields = reader.attempt(_fields, Section(reader, "", document), source)
+    fields = reader.attempt(_fields, Section(reader, "", document), source, earlier)
     reader.raise_faults()
     return Problem(
         **needed(fields),
@@ -36,15 +38,15 @@ def assemble(
     )
 
 
-def _fields(root: Section, source: str) -> dict[str, Any]:
+def _fields(root: Section, source: str, earlier: Earlier | None) -> dict[str, Any]:
     """A field that cannot be read comes out as None, and leaves its fault with the reader."""
-    draft = Draft(root, source)
+    draft = Draft(root, source, earlier)
     return {
         "title": draft.attempt(_title, root),
         "model": draft.model,
         "parameters": Parameters(draft.parameters),
         "choice": draft.choice,
-        **{name: draft.role(role) for name, role in _ROLE_FIELDS.items()},
+        **{name: draft.role(role) for role, name in ROLE_FIELDS.items()},
         # What a model has if it does not say otherwise.
         "agent": None,
         "principal": None,

@@ -11,8 +11,9 @@ from mhsolve.spec.grids import declare_variables, read_role
 from mhsolve.spec.parameters import declare_parameters, read_parameters
 from mhsolve.spec.pay_rule import declare_terms
 from mhsolve.spec.population import Population
-from mhsolve.spec.problem import AgentType, Constraint, Formula, Role
+from mhsolve.spec.problem import ROLE_FIELDS, AgentType, Constraint, Formula, Role
 from mhsolve.spec.reader import TYPE_PARAMETER, Section, needed, reported
+from mhsolve.spec.reuse import Earlier
 from mhsolve.spec.rows import Rows
 from mhsolve.spec.schema import allow_for_model, check_roles, keys_of, read_model, role_sections
 from mhsolve.spec.technology import FORMS, read_technology
@@ -23,7 +24,8 @@ _NO_ROLE = Role()
 class Draft:
     """Whatever cannot be read comes out as None, and leaves its fault with the reader."""
 
-    def __init__(self, root: Section, source: str) -> None:
+    def __init__(self, root: Section, source: str, earlier: Earlier | None) -> None:
+        self.earlier = earlier
         self.root, self.folder = root, os.path.dirname(source)
         self.reader, self.attempt = root.reader, root.reader.attempt
         self.model = read_model(root)
@@ -35,9 +37,8 @@ class Draft:
         common, own = root.section("parameters"), self.population.own_parameters
         self._declare_names(common, own.values())
         self.parameters, self.by_type = read_parameters(common, own, self.population.columns)
-        continuous = (keys.roles[0], *keys.continuous)
         self.roles = {
-            role: self.attempt(read_role, section, role, role == keys.roles[0], continuous)
+            role: self.attempt(self._role, role)
             for role, section in self.variables.items()
             if section.entries or section.broken
         }
@@ -55,6 +56,24 @@ class Draft:
         check_roles(self.variables, self.keys)
         if len(self.reader.faults) > earlier:
             raise reported()  # with names missing or ambiguous, no formula can be judged
+
+    def _role(self, name: str) -> Role:
+        section, choice, earlier = self.variables[name], self.keys.roles[0], self.earlier
+        if earlier and earlier.holds(section.entries):
+            role: Role = getattr(earlier.problem, ROLE_FIELDS.get(name, "choice"))
+            self.reader.warnings += earlier.warnings(f"{section.place}.")
+        else:
+            role = read_role(section, name, name == choice, (choice, *self.keys.continuous))
+        for grid in role.grids:
+            # Some methods go between the points of any range of choices.
+            if not (grid.continuous or (name == choice and grid.is_range)):
+                self.reader.grids[grid.name] = grid
+        return role
+
+    def _unchanged(self, entry: Any, *roles: str) -> Earlier | None:
+        """The earlier problem, if this entry and the grids of these roles are as they were."""
+        grids = [self.variables[role].entries for role in roles if role in self.roles]
+        return self.earlier if self.earlier and self.earlier.holds([entry, *grids]) else None
 
     def role(self, name: str) -> Role | None:
         return self.roles.get(name, _NO_ROLE)
@@ -77,6 +96,9 @@ class Draft:
         def read(party: str) -> Formula:
             remedy = f"Under [utility] give the {party}'s utility as a formula."
             text = section.require(party, remedy)
+            indices = self.roles if self.reader.lists else ()  # a list's entries follow its grid
+            if earlier := self._unchanged(text, *indices):
+                return needed(getattr(earlier.problem, party))
             return self.reader.formula(text, section.at(party), names, rule)
 
         return {party: self.attempt(read, party) for party in ("agent", "principal")}
@@ -92,9 +114,13 @@ class Draft:
 
     def _technology(self, types: tuple[AgentType, ...] | None) -> dict[str, Any]:
         section = self.root.section("technology").allow(FORMS)
-        action, state, traits, inputs, output = (
-            needed(self.role(name)) for name in ("action", "state", "type", "input", "output")
-        )
+        roles = ("action", "state", "type", "input", "output")
+        earlier = self._unchanged(section.entries, *roles)
+        if earlier and types in ((), earlier.problem.types):
+            self.reader.warnings += earlier.warnings("technology.")
+            kept = ("technology", "density", "probabilities", "table")
+            return {name: getattr(earlier.problem, name) for name in kept}
+        action, state, traits, inputs, output = (needed(self.role(name)) for name in roles)
         cases = Rows.of_types(needed(types), traits) if types != () else Rows.of(state)
         given = section.entries
         fields = read_technology(section, action, cases, inputs, output, self.folder)

@@ -67,19 +67,14 @@ def read_role(section: Section, role: str, is_choice: bool, continuous: Collecti
         remedy = ", or leave out points and step to make it continuous" if is_choice else ""
         noun = "types" if role == "type" else "points"
         raise refusal(place, f"{count} {noun} are past the limit of {limit:,}. Use fewer{remedy}.")
-    grids = tuple(plan.make() for plan in plans)
-    for grid in grids:
-        # Some methods go between the points of any range of choices.
-        if not (grid.continuous or (is_choice and grid.is_range)):
-            section.reader.grids[grid.name] = grid
-    return Role(grids)
+    return Role(tuple(plan.make() for plan in plans))
 
 
 def _plan(section: Section, name: str, use: _Use) -> _Plan:
     entry, place = section.entries[name], section.at(name)
     if isinstance(entry, dict):
         return _plan_range(section.section(name).allow(RANGE_KEYS), name, use)
-    if isinstance(entry, str) and (keys := range_table(entry)):
+    if keys := range_table(entry):
         return _plan_matlab(Section(section.reader, place, keys), name, use)
     if not isinstance(entry, list):
         raise refusal(

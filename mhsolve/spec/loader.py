@@ -12,6 +12,7 @@ from mhsolve.spec.assembly import assemble
 from mhsolve.spec.overrides import apply_overrides
 from mhsolve.spec.plain import plain
 from mhsolve.spec.problem import Problem
+from mhsolve.spec.reuse import Earlier, changed, with_new_level
 from mhsolve.spec.text import read_with_doubt
 from mhsolve.spec.toml_syntax import doubtful_lists, parse_toml
 
@@ -40,10 +41,39 @@ def load(
 
 
 def reload(problem: Problem, overrides: Mapping[str, Any]) -> Problem:
-    """The problem with more overrides applied. Its file is not read again."""
+    """The problem with more overrides applied. Its files are not read again, and what the
+    overrides leave alone is kept, as the same objects."""
     started = time.perf_counter()
+    if quick := with_new_level(problem, overrides):
+        return changed(quick, load_seconds=time.perf_counter() - started)
     with about(problem.source):
-        return assemble(apply_overrides(problem.document, overrides), problem.source, started)
+        document = apply_overrides(problem.document, overrides)
+        about_text = [warning for warning in problem.warnings if warning.startswith("line ")]
+        earlier = Earlier.of(problem, document)
+        new = assemble(document, problem.source, started, about_text, earlier)
+        fields: dict[str, Any] = {"files": tuple(dict.fromkeys(problem.files + new.files))}
+        same_table = document.get("technology") is problem.document.get("technology")
+        if problem.table and not new.table and same_table:
+            _check_order(problem, new)
+            fields |= {"table": problem.table, "warnings": new.warnings + problem.table.warnings}
+    return changed(new, **fields)
+
+
+def _check_order(problem: Problem, new: Problem) -> None:
+    """A file's table was put in the order of the grids, and its labels are gone."""
+
+    def values(of: Problem) -> dict[str, list[Any]]:
+        roles = (of.action, of.state, of.traits, of.input, of.output)
+        return {g.name: list(g.labels or g.points) for role in roles for g in role.grids}
+
+    before = values(problem)
+    for name, now in values(new).items():
+        if now != before.get(name, now) and set(now) == set(before[name]):
+            raise refusal(
+                name,
+                "the table was matched with this grid in another order. Load the problem's file "
+                "with this override, or set technology.table again.",
+            )
 
 
 def _read_file(name: str) -> tuple[dict[str, Any], list[str]]:

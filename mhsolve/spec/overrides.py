@@ -12,7 +12,7 @@ from mhsolve.spec.grids import RANGE_KEYS
 from mhsolve.spec.plain import plain
 from mhsolve.spec.ranges import range_table
 from mhsolve.spec.reader import Reader, describe, mentions
-from mhsolve.spec.schema import all_roles, all_tables, homes
+from mhsolve.spec.schema import all_roles, all_tables, homes, named_tables
 from mhsolve.spec.technology import FORMS
 
 Document = dict[str, Any]
@@ -107,7 +107,7 @@ def _with(table: Document, path: list[str], depth: int, value: Any) -> Document:
     if key not in table and _is_named_by_user(path[: depth + 1]):
         raise refusal(place, f"unknown name '{key}'. {did_you_mean(key, table)}")
     inner = table.get(key, {})
-    if isinstance(inner, str) and path[0] == "grids":
+    if path[0] == "grids":
         inner = range_table(inner) or inner
     if not isinstance(inner, dict):
         whole = f" Replace it whole: {key}={{min=0,max=1,points=11}}." if path[0] == "grids" else ""
@@ -128,4 +128,4 @@ def _rivals(path: list[str]) -> list[str]:
 
 def _is_named_by_user(path: list[str]) -> bool:
     """Whether a misspelling here would quietly add a type or a club."""
-    return len(path) == 2 and path[0] in ("types", "clubs")
+    return len(path) == 2 and path[0] in named_tables()

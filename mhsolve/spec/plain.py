@@ -21,20 +21,24 @@ def plain(value: Any, place: str = "", depth: int = 0) -> Any:
     kind = type(value)
     if (kind is str and value.isascii()) or (kind is float and math.isfinite(value)):
         return value
+    if kind is int and abs(value) < 2**63:
+        return value
     if depth > _DEPTH:
         raise refusal(place, f"tables and lists are nested past the limit of {_DEPTH} levels.")
+    if kind is dict or isinstance(value, Mapping):
+        return {
+            _key(key, place): plain(entry, f"{place}.{key}" if place else key, depth + 1)
+            for key, entry in value.items()
+            if entry is not None
+        }
+    if kind is list:
+        return _list(value, place, depth)
     if isinstance(value, str | os.PathLike):
         return _text(os.fsdecode(value), place)
     if isinstance(value, bool | np.bool_):
         return bool(value)
     if isinstance(value, float | int | numbers.Number):
         return _number(value, place)
-    if isinstance(value, Mapping):
-        return {
-            _key(key, place): plain(entry, f"{place}.{key}" if place else key, depth + 1)
-            for key, entry in value.items()
-            if entry is not None
-        }
     if isinstance(value, range):
         _check_size(len(value[: limits.GRID_POINTS + 1]), limits.GRID_POINTS, place)
     elif hasattr(value, "columns") and hasattr(value, "__array__"):
@@ -55,6 +59,10 @@ def plain(value: Any, place: str = "", depth: int = 0) -> Any:
     elif not isinstance(value, list | tuple):
         found = "nothing" if value is None else f"a {kind.__name__}"
         raise refusal(place, f"found {found}. Give a number, a formula in quotes, or a list.")
+    return _list(value, place, depth)
+
+
+def _list(value: Any, place: str, depth: int) -> list[Any]:
     if set(map(type, value)) == {float} and math.isfinite(sum(value)):
         return list(value)
     return [plain(entry, f"{place}[{i}]", depth + 1) for i, entry in enumerate(value, 1)]
@@ -94,7 +102,7 @@ def _check_size(size: int, limit: int, place: str) -> None:
 def _key(key: Any, place: str) -> str:
     if not isinstance(key, str):
         raise refusal(place, f"the key {key!r} should be a string.")
-    return _text(key, place)
+    return key if type(key) is str and key.isascii() else _text(key, place)
 
 
 def _text(text: str, place: str) -> str:

@@ -12,6 +12,10 @@ from mhsolve.arrays import Floats
 from mhsolve.formula.expression import Expr
 from mhsolve.options import SolverOptions
 
+# Problem's field for each role of [grids], but for the one that the contract chooses.
+ROLE_FIELDS = {role: role for role in ("output", "action", "input", "promise", "state")}
+ROLE_FIELDS["type"] = "traits"
+
 
 class Parameters(dict[str, Any]):
     """Each parameter's number, or a list's numbers. They are in the formulas already, so a change

@@ -9,8 +9,11 @@ from typing import Any
 _LINSPACE = re.compile(r"(?:np\.|numpy\.)?linspace\s*\((.*)\)")
 
 
-def range_table(text: str) -> dict[str, Any] | None:
-    """The keys of the range that the text spells, if it does. `min` is its first point."""
+def range_table(entry: Any) -> dict[str, Any] | None:
+    """The keys of the range that a grid's entry spells, if it does. `min` is its first point."""
+    text = entry[0] if isinstance(entry, list) and len(entry) == 1 else entry
+    if not isinstance(text, str):
+        return None
     text = text.strip().removesuffix(";")
     if text.startswith("[") and text.endswith("]"):
         text = text[1:-1].strip()

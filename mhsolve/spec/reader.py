@@ -302,6 +302,8 @@ class Section:
         if self.excuses(key):
             raise reported()
         value = self.entries.get(key, options[0])
+        if value in options:
+            return value
         word = re.sub(r"[\s_‐‑–]+", "-", str(value).strip().lower())
         if word in options:
             return word

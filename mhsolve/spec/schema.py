@@ -25,6 +25,9 @@ class Keys:
     required: tuple[str, ...] = ()  # the other roles that need a variable
     single: Mapping[str, str] = field(default_factory=dict)  # role: why it has just one variable
     continuous: tuple[str, ...] = ()  # the other roles whose ranges may be continuous
+    named: tuple[
+        str, ...
+    ] = ()  # tables of named things, which an override may not add to by a slip
     type_keys: tuple[str, ...] = ("mass", "weight")  # what a type has besides its parameters
 
 
@@ -44,6 +47,10 @@ def all_tables() -> tuple[str, ...]:
 
 def all_roles() -> tuple[str, ...]:
     return _of_any_model(lambda keys: keys.roles)
+
+
+def named_tables() -> tuple[str, ...]:
+    return ("types", *_of_any_model(lambda keys: keys.named))
 
 
 def homes(key: str) -> list[str]:

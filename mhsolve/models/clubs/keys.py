@@ -20,6 +20,7 @@ KEYS = Keys(
     required=("output",),
     single=dict.fromkeys(("compensation", "output"), "clubs make and consume one good"),
     continuous=("output",),
+    named=("clubs",),
 )
 
 

@@ -43,8 +43,8 @@ def _without_notes(lines: list[Line]) -> list[Line]:
     ]
 
 
-def _labels_first(lines: list[Line], rows: Role) -> list[Line]:
-    """Move to the left any column that is headed by the name of an action or input."""
+def labels_first(lines: list[Line], rows: Role) -> list[Line]:
+    """Move to the left any column that is headed by the name of one of the rows' variables."""
     for i, (_, header) in enumerate(lines):
         named = sorted(header.index(name) for name in rows.names if name in header)
         if named and any(header[j] for j in range(named[-1]) if j not in named):
@@ -60,7 +60,7 @@ def find_table(
     lines: list[Line], rows: Role, output: Role
 ) -> tuple[list[list[float]], list[Strip], list[Strip]]:
     """The numbers as they stand, the labels of their rows, and those of their columns."""
-    above, body = _find_rows(_labels_first(_without_notes(lines), rows), rows, output)
+    above, body = _find_rows(labels_first(_without_notes(lines), rows), rows, output)
     width = len(body[0].cells)
     for _, cells in above if len(output.grids) > 1 else ():
         if set(cells[: width - output.size]) & set(output.names):  # it may end in a merged cell

@@ -13,7 +13,7 @@ from mhsolve import limits
 from mhsolve.errors import Fault, ProblemError, did_you_mean, refusal
 from mhsolve.spec.reader import Reader
 from mhsolve.spec.tables.cells import Line, split
-from mhsolve.spec.text import read_bytes, read_text
+from mhsolve.spec.text import read_bytes, read_with_doubt
 
 T = TypeVar("T")
 
@@ -29,7 +29,12 @@ def is_frame(entry: Any) -> bool:
 
 
 def read_source(
-    reader: Reader, entry: Any, place: str, folder: str, read: Callable[[list[Line]], T]
+    reader: Reader,
+    entry: Any,
+    place: str,
+    folder: str,
+    read: Callable[[list[Line]], T],
+    words_matter: bool = False,
 ) -> tuple[str, T]:
     """Where the table was found, and what `read` makes of its lines."""
     name = "the data frame"
@@ -45,7 +50,10 @@ def read_source(
         if name.lower().endswith((".xls", ".xlsb", ".ods", ".numbers")):
             raise refusal("", "this kind of workbook is not read. Save it as .xlsx or CSV.")
         if not workbook:
-            return name, read(split(read_text(name)))
+            text, doubt = read_with_doubt(name)
+            if doubt and words_matter:
+                reader.warn(place, f"{name}, {doubt}")
+            return name, read(split(text))
         sheet, table = _from_one_sheet(_sheets(name, workbook[2]), read, entry)
         return f"{name}, sheet '{sheet}'", table
     except ProblemError as error:

@@ -14,7 +14,7 @@ from mhsolve.spec.reader import Reader
 from mhsolve.spec.rows import Rows
 from mhsolve.spec.tables.cells import Line, number, without_empty_columns, without_totals
 from mhsolve.spec.tables.labels import Arrangement, arrange, names_a_variable
-from mhsolve.spec.tables.layout import find_long_table, find_table, sums_to_one
+from mhsolve.spec.tables.layout import find_long_table, find_table, labels_first, sums_to_one
 from mhsolve.spec.tables.sources import read_source
 
 
@@ -64,11 +64,17 @@ def _either_way_round(lines: list[Line], rows: Role, output: Role) -> _Reading:
     sound = upright if upright and upright.is_stochastic else None
     if sound and rows.size != output.size:
         return sound
-    turned, grid = None, _rectangle(lines, rows.size)
-    with contextlib.suppress(ProblemError):
+    turned, as_given = None, _rectangle(lines, rows.size)
+    grid = labels_first(as_given, output)
+    is_named = _says_rows_are(grid, output, rows) and not _says_rows_are(as_given, rows, output)
+    try:
         turned = _read(_transposed(grid), rows, output)
+    except ProblemError as fault:
+        if is_named and not upright:
+            cause = fault.faults[0].message
+            error = refusal("", f"it has a row for each output. Once it is transposed, {cause}")
     if turned and (turned.is_stochastic or not upright):
-        if _says_rows_are(grid, output, rows) or turned.matched > (sound.matched if sound else 0):
+        if is_named or turned.matched > (sound.matched if sound else 0):
             turned.notes.insert(0, "It has a row for each output, so it was transposed.")
             turned.warnings = list(map(_across, turned.warnings))
             turned.notes[1:] = map(_across, turned.notes[1:])
@@ -80,7 +86,7 @@ def _either_way_round(lines: list[Line], rows: Role, output: Role) -> _Reading:
                 f"or label its rows, as in {Rows.of(output).describe(0)!r}.",
             )
         is_open = sound and turned.matched == sound.matched > 0 and turned.table != sound.table
-        if sound and is_open and not _says_rows_are(grid, rows, output):
+        if sound and is_open and not _says_rows_are(as_given, rows, output):
             sound.warnings.append(
                 "its labels fit both ways round, and the two readings differ. It is read with a "
                 f"row for each {rows.names[0]}. Put the name of the rows' variable above their "

@@ -24,7 +24,7 @@ def read_type_table(section: Section, keys: Sequence[str], folder: str) -> Colum
     entry, place = section.entries["table"], section.at("table")
     if isinstance(entry, str) or is_frame(entry):
         read = partial(_from_lines, keys=keys)
-        return read_source(section.reader, entry, place, folder, read)[1]
+        return read_source(section.reader, entry, place, folder, read, words_matter=True)[1]
     if isinstance(entry, list) and entry and all(isinstance(row, dict) for row in entry):
         names = dict.fromkeys(name for row in entry for name in row)
         entry = {name: [row[name] for row in entry if name in row] for name in names}
