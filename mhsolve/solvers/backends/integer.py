@@ -6,20 +6,22 @@ what is at stake in it, and audit what comes back.
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any, NamedTuple
 
+import highspy
 import numpy as np
-from highspy import _core
 
 from mhsolve.arrays import Flags, Floats
 from mhsolve.errors import SolverError
+from mhsolve.solvers.backends.highs import run_alone
 from mhsolve.watch import Watch
 
-_Status = _core.HighsModelStatus
+_Status = highspy.HighsModelStatus
 _OPTIONS = {
     "output_flag": False,
     "small_matrix_value": 1e-12,
-    "mip_feasibility_tolerance": 1e-9,  # the default, 1e-6, would pass contracts that the audit fails
+    "mip_feasibility_tolerance": 1e-9,  # the default passes contracts that the audit fails
     "primal_feasibility_tolerance": 1e-9,
     "mip_rel_gap": 0.0,
 }
@@ -55,7 +57,7 @@ def solve_integer(
 
     When time is up it returns what it has, so call `watch.check()` once that is put away.
     """
-    highs = _core._Highs()
+    highs = highspy.Highs()
     options = _OPTIONS | {"mip_abs_gap": float(gap)}
     if most_nodes is not None:
         options["mip_max_nodes"] = most_nodes
@@ -67,18 +69,16 @@ def solve_integer(
 
     # HiGHS does not poll in its presolve, so it runs on a thread that can be left behind.
     improved: list[Floats] = []
-    kinds = _core.cb.HighsCallbackType
 
-    def listen(kind: int, _message: str, found: Any, request: Any, _data: Any) -> None:
-        if kind == int(kinds.kCallbackMipImprovingSolution):
-            improved[:] = [np.array(found.mip_solution, float)]
-        else:
-            request.user_interrupt = watch.expired()
+    def poll(event: Any) -> None:
+        event.data_in.user_interrupt = watch.expired()
 
-    _accepted(highs.setCallback(listen, None), "a callback")
-    for kind in (kinds.kCallbackMipInterrupt, kinds.kCallbackMipImprovingSolution):
-        _accepted(highs.startCallback(kind), "a callback")
-    if not watch.wait_for(highs.run):
+    def keep(event: Any) -> None:
+        improved[:] = [np.array(event.data_out.mip_solution, float)]
+
+    highs.cbMipInterrupt.subscribe(poll)
+    highs.cbMipImprovingSolution.subscribe(keep)
+    if not watch.wait_for(partial(run_alone, highs)):
         return IntegerAnswer(_rounded(program, improved[0]) if improved else None, np.inf, False)
 
     status, info = highs.getModelStatus(), highs.getInfo()
@@ -87,7 +87,7 @@ def solve_integer(
     if status != _Status.kOptimal and status not in _UNFINISHED:
         raise SolverError(f"HiGHS ended with: {highs.modelStatusToString(status)}")
     x = None
-    if info.primal_solution_status == int(_core.kSolutionStatusFeasible):
+    if info.primal_solution_status == int(highspy.kSolutionStatusFeasible):
         x = _rounded(program, np.array(highs.getSolution().col_value, float))
     bound = -info.mip_dual_bound if program.whole.any() else -info.objective_function_value
     return IntegerAnswer(x, float(bound), status == _Status.kOptimal)
@@ -112,5 +112,5 @@ def _rounded(program: IntegerProgram, x: Floats) -> Floats:
 
 
 def _accepted(status: Any, what: str) -> None:
-    if status == _core.HighsStatus.kError:
+    if status == highspy.HighsStatus.kError:
         raise SolverError(f"HiGHS refused {what}")
