@@ -4,17 +4,19 @@ import copy
 import dataclasses
 import json
 import pickle
+import random
 from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from mhsolve import ProblemError, load
+from mhsolve import ProblemError, load, solve
 from mhsolve.spec.overrides import parse_setting
 from mhsolve.spec.result_labels import with_labels, with_numbers
 from mhsolve.spec.technology import probabilities_at
 from mhsolve.tools.inspection import inspect
+from tests.test_spec import JUNK, slots
 
 PACKAGE = Path(__file__).parents[1] / "mhsolve"
 STATIC = {
@@ -391,6 +393,40 @@ def test_a_corrected_line_can_be_used(tmp_path, grid):
         load(tmp_path / "p.toml")
     (tmp_path / "p.toml").write_text(text.replace(line, caught.value.faults[0].excerpt), "utf-8")
     assert load(tmp_path / "p.toml").choice.grids[0].points.tolist() == [i / 10 for i in range(11)]
+
+
+def test_the_value_with_named_actions():
+    """The value is from a plain LP."""
+    problem = read(
+        "grids={compensation.c='linspace(0.5, 10, 20)', output.y='2:4:10'}",
+        "action.care=['low', 'high']",
+        "parameters={cost=[0, 0.02]}",
+        "utility={agent='crra(c, 2) - cost[care]', principal='y - c'}",
+        "technology.table=[[0.4, 0.4, 0.2], [0.1, 0.3, 0.6]]",
+        "formulation={objective='agent'}",
+    )
+    assert solve(problem).objective == pytest.approx(-0.1470611440, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        [*STATE, "endings.x={when='q > 1', agent='k', principal=0}", "constraints.always.x=c <= w"],
+        [*NAMED, *TRAITS, "population={mass='skill', total=1}", "formulation.hidden=['type']"],
+        [*DENSITY, "a='0:0.5:1'", "population.table={name=['x', 'y'], t=[1, 2], r=['n', 's']}"],
+    ],
+)
+def test_junk_in_the_additions_is_read_or_refused(settings):
+    rng, clean = random.Random(7), read(*settings)
+    junk = [*JUNK, ["a", "b"], "cost[a]", "1:3", "low", {"columns": ["a"], "data": [[1]]}, "t.xlsx"]
+    for _ in range(250):
+        document = clean.to_dict()
+        for holder, key in rng.sample(list(slots(document)), rng.randint(1, 2)):
+            holder[key] = rng.choice(junk)
+        try:
+            json.dumps(load(document).document, allow_nan=False)
+        except ProblemError as error:
+            assert error.faults
 
 
 def test_parameters_can_be_read_but_not_changed():

@@ -8,7 +8,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from mhsolve import ProblemError, load
+from mhsolve import ProblemError, load, solve
 
 TABLE = [[0.5, 0.3, 0.2], [0.3, 0.4, 0.3], [0.1, 0.3, 0.6]]
 MONOPOLY = load(Path(__file__).parents[1] / "problems" / "monopoly.toml")
@@ -132,6 +132,15 @@ def test_a_transposed_table_needs_labels(csv):
         with_table(csv("\n".join(lines)))
     labelled = "\n".join(f"q = {q},{line}" for q, line in zip([0, 10, 20], lines))
     assert rows(with_table(csv(labelled))).tolist() == TABLE
+
+
+def test_the_value_with_a_table_from_r(csv):
+    """The value is from a plain LP."""
+    lines = [f'"{i}",{",".join(map(str, row))}' for i, row in enumerate(TABLE, 1)]
+    problem = with_table(csv("\n".join(['"","V1","V2","V3"', *lines])), compensation_c="0:0.5:16")
+    economy = {"utility": {"agent": "sqrt(c) - 0.2 * a^2", "principal": "q - c"}}
+    problem = load(problem, economy | {"formulation": {"reservation_utility": 1}})
+    assert solve(problem).objective == pytest.approx(11.1088883190, abs=1e-8)
 
 
 def test_sheets(tmp_path):

@@ -15,7 +15,7 @@ from mhsolve.errors import refusal
 from mhsolve.spec import spacing
 from mhsolve.spec.labels import are_labels
 from mhsolve.spec.problem import Grid, Role
-from mhsolve.spec.ranges import range_table
+from mhsolve.spec.ranges import GRID_FORMS, range_table
 from mhsolve.spec.reader import LIST, PARAMETER, TYPE_PARAMETER, Section, describe, needed, reported
 
 RANGE_KEYS = ("min", "max", "points", "step", "spacing", "continuous")
@@ -77,11 +77,7 @@ def _plan(section: Section, name: str, use: _Use) -> _Plan:
     if keys := range_table(entry):
         return _plan_matlab(Section(section.reader, place, keys), name, use)
     if not isinstance(entry, list):
-        raise refusal(
-            place,
-            f"found {describe(entry)}. A grid is a list such as [0, 1], or a range such as "
-            '{ min = 0, max = 1, points = 11 }, "linspace(0, 1, 11)" or "0:0.1:1".',
-        )
+        raise refusal(place, f"found {describe(entry)}. {GRID_FORMS}")
     if not entry:
         raise refusal(place, "the list is empty. Give at least one value.")
     if labels := section.reader.labels.get(name):

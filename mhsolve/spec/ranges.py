@@ -6,6 +6,10 @@ import math
 import re
 from typing import Any
 
+GRID_FORMS = (
+    "A grid is a list such as [0, 1], or a range such as { min = 0, max = 1, points = 11 }, "
+    '"linspace(0, 1, 11)" or "0:0.1:1".'
+)
 _LINSPACE = re.compile(r"(?:np\.|numpy\.)?linspace\s*\((.*)\)")
 
 

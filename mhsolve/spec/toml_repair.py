@@ -5,6 +5,9 @@ from __future__ import annotations
 import re
 import tomllib
 
+from mhsolve.spec.ranges import GRID_FORMS, range_table
+from mhsolve.spec.schema import all_roles
+
 _LONGEST_LINE = 1000
 _STRING = r""""(?:[^"\\]|\\.)*"|'[^']*'"""
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
@@ -20,6 +23,8 @@ _SLIPS = (
     (r"^(\s*[\w.]+)\s*(?::=?|<-)\s*", r"\1 = ", "a key takes '=' before its value"),
     (r"(?<![\d%])%+|//|^;", "#", "a comment starts with '#'"),
     (r";(?=\s*(?:#|$))", "", "a line does not end with ';'"),
+    (r"=\s*c?\(([^()]*,[^()]*)\)(?=\s*(?:#|$))", r"= [\1]", "a list goes in square brackets"),
+    (r"=\s*(?:np|numpy)\.array\((\[.*\])\)", r"= \1", "a list needs only its square brackets"),
     (r",\s*}", " }", "no comma may come before '}'"),
     (r"(=\s*[-+]?[1-9]\d{0,2}),(000)(?:,(\d{3}))?\b", r"\1\2\3", "numbers have no thousands mark"),
     (r"(=\s*[-+]?\d+),(\d+)", r"\1.\2", "decimals take a point, not a comma"),
@@ -45,6 +50,8 @@ def explain(complaint: str, line: str) -> str:
     """The parser's complaint in the user's terms, for a line that could not be corrected."""
     if line.lstrip().startswith("```"):
         return "this is a Markdown fence, copied with the text. Remove both fences."
+    if _is_unknown_grid(line):
+        return f"this is not a grid. {GRID_FORMS}"
     if line.count("{") > line.count("}"):
         return _EXPLANATIONS["Unclosed inline"]
     for pattern, explanation in _EXPLANATIONS.items():
@@ -64,6 +71,9 @@ def repair(line: str) -> tuple[str, list[str]]:
         if changed != line:
             line, causes[cause] = changed, None
 
+    if _is_unknown_grid(line):  # quoting it would only put off the refusal
+        return line, []
+
     def mend(match: re.Match[str]) -> str:
         word, before, after = match[0].strip(), line[: match.start()], line[match.end() :]
         is_heading = re.fullmatch(r"\s*\[", before) and re.fullmatch(r"[^\W\d][\w.]*", word)
@@ -80,6 +90,16 @@ def repair(line: str) -> tuple[str, list[str]]:
         return match[0].replace(word, mended, 1)
 
     return _VALUE.sub(mend, line), list(causes)
+
+
+def _is_unknown_grid(line: str) -> bool:
+    """Whether the line gives a grid by a call that we do not know, such as seq(0, 1, 0.1)."""
+    found = re.match(r"\s*(\w+)\.\w+\s*=\s*([\w.]+\(.*\))", line.partition("#")[0])
+    return bool(
+        found
+        and found[1] in all_roles()
+        and not range_table(line.partition("#")[0][found.start(2) :])
+    )
 
 
 def _outside_strings(line: str, pattern: str, replacement: str) -> str:

@@ -54,7 +54,7 @@ def is_count(cells: Sequence[str]) -> bool:
 
 def is_index_heading(heading: str) -> bool:
     """Whether pandas or R would put this above a column of row numbers."""
-    return bool(re.fullmatch(r"|X|index|row|Row|\.\.\.1|Unnamed: 0", heading))
+    return bool(re.fullmatch(r"(?i)|x|id|index|row|\.\.\.1|Unnamed: 0", heading))
 
 
 def is_total(cell: str) -> bool:

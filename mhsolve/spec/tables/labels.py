@@ -52,14 +52,13 @@ def arrange(strips: Sequence[Strip], role: Role, noun: str) -> Arrangement:
     claims: list[_Claim] = []
     unread: list[Strip] = []
     for i, strip in enumerate(strips if role.grids else ()):
-        if i == 0 and len(strips) > len(role.grids) and _is_index(strip):
+        if i == 0 and len(strips) > len(role.grids) and _is_index(strip, role):
             continue  # pandas and R number the rows, before the real labels
         own = _claims(strip, role, noun)
         is_plain = is_count(strip.labels) and not _named(strip.heading, role)
-        if is_plain and (noun == "column" or is_index_heading(strip.heading)):
-            if len(strips) == 1:
-                _check_plain_numbers(strip, role, noun)
-            if not _in_order(own, role):
+        if is_plain and not _in_order(own, role):
+            _check_plain_numbers(strip, role, noun)
+            if noun == "column" or is_index_heading(strip.heading):
                 found.notes.append(f"The {noun}s are numbered, and so taken in order.")
                 continue
         claims += own
@@ -85,9 +84,9 @@ def _named(heading: str, role: Role) -> list[Grid]:
     return exact or [g for g in role.grids if g.name.lower() in map(str.lower, words)]
 
 
-def _is_index(strip: Strip) -> bool:
+def _is_index(strip: Strip, role: Role) -> bool:
     if is_count(strip.labels):
-        return is_index_heading(strip.heading)
+        return not _named(strip.heading, role)
     return not strip.heading and all(label.isdigit() for label in strip.labels)
 
 
@@ -226,7 +225,7 @@ def _stranger(claim: _Claim, i: int, noun: str) -> Exception:
 
 def _check_plain_numbers(strip: Strip, role: Role, noun: str) -> None:
     """0, 1, 2, ... only number the rows, unless the grid has the same values in another order."""
-    grid = role.grids[0]
+    grid = max(role.grids, key=lambda grid: len(grid.points))
     counted = [float(label) for label in strip.labels]
     if grid.points.tolist() != counted == sorted(grid.points):
         raise refusal(
