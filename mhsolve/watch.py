@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import signal
 import threading
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from time import perf_counter
@@ -26,6 +27,7 @@ class Watch:
         self.deadline = self.started + (time_limit or float("inf"))
         self.interrupted = False
         self.activity = "solving"
+        self.work: Counter[str] = Counter()  # how often each routine ran, which tests assert
         self._progress, self._owner = progress, threading.get_ident()
         self._next_report = self.started + _REPORT_EVERY
 

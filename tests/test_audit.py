@@ -10,7 +10,7 @@ import mhsolve
 from mhsolve.certificate.lottery import certify
 from mhsolve.models.base import choice_space
 from mhsolve.models.moral_hazard.model import MoralHazard
-from mhsolve.program.program import Solution
+from mhsolve.program.solution import Solution
 from mhsolve.solvers.backends.highs import Highs
 from mhsolve.solvers.decomposition.method import DantzigWolfe
 from mhsolve.watch import Watch

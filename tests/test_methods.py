@@ -109,6 +109,7 @@ def test_a_failure_on_another_thread_is_raised():
 def test_ctrl_c_ends_the_command_though_highs_never_polls():
     script = """
 import os, signal, threading
+import highspy
 from mhsolve.cli import main
 from mhsolve.solvers.backends import highs
 
@@ -116,7 +117,7 @@ def deaf(_):
     os.kill(os.getpid(), signal.SIGINT)
     threading.Event().wait()
 
-highs._DEAF_NONZEROS, highs._core._Highs.run = 0, deaf
+highs._DEAF_NONZEROS, highspy.Highs.run = 0, deaf
 signal.signal(signal.SIGINT, signal.default_int_handler)
 raise SystemExit(main())
 """

@@ -16,10 +16,8 @@ from mhsolve.certificate.verdict import Violation
 from mhsolve.program.block import Block, Contract
 from mhsolve.program.part import Part
 from mhsolve.program.program import Program
-
-# A constant added to a payoff counts toward its scale only this much: enough to cover the rounding
-# it causes, and too little to excuse a violation.
-_CONSTANT_WEIGHT = 1e-4
+from mhsolve.program.rows.kind import Delivery
+from mhsolve.tolerances import CONSTANT_WEIGHT
 
 
 class Statement(NamedTuple):
@@ -29,7 +27,8 @@ class Statement(NamedTuple):
     variation: Floats  # (accounts,): the size of each, apart from any constant
     scales: Floats  # (accounts,): what a violation is judged against
     utilities: Floats  # (actions,): what the acting agent would get from each action
-    gains: Floats  # (actions,): what he would gain by each deviation; −∞ if it is not open
+    slack: Floats  # (local rows,): infinite for those that do not hold in the block
+    stakes: Floats  # (local rows,): what a violation of each is judged against
 
 
 @dataclass(frozen=True)
@@ -60,8 +59,8 @@ def statement(block: Block, contract: Contract) -> Statement:
     totals, variation, size = np.zeros((3, block.accounts))
     utilities = np.zeros(len(family.p))
     everyone = np.arange(len(family.p))[:, None]
-    for part, atoms, q in block.by_part(contract.cell):
-        x, share = contract.x[atoms], contract.share[atoms]
+    atoms = block.atoms(contract)
+    for part, (q, x, share) in zip(family.parts, atoms):
         chance = share * family.p[a, k, q]
         values = np.empty((len(q), len(part.accounts)))
         for payoff, span in zip(part.payoffs, part.spans):
@@ -69,23 +68,25 @@ def statement(block: Block, contract: Contract) -> Statement:
         totals[part.accounts] += chance @ values
         size[part.accounts] += chance @ abs(values)
         if part.space.free.sum() > 1:
-            size[part.accounts] += chance @ _cancelled(part, part.row[a, k, q], x)
+            size[part.accounts] += chance @ _cancelled(part, part.variant[a, k, q], x)
         variation[part.accounts] += chance @ abs(values - part.base[a, k])
         if part.motivates:
             theirs = part.payoffs[-1].exact(everyone, k, q, x) + np.zeros((1, 1, 1))
             utilities += (family.p[:, k, q] * theirs[..., 0]) @ share
     variation += abs(family.base[a, k])
-    scales = variation + _CONSTANT_WEIGHT * size + 1e-3 * family.grain
-    totals[0], scales[0] = 1, _CONSTANT_WEIGHT
-    gains = np.full(len(family.p), -np.inf)
-    others = block.deviations()
-    gains[others] = utilities[others] - utilities[a]
-    return Statement(totals, variation, scales, utilities, gains)
+    scales = variation + CONSTANT_WEIGHT * size + 1e-3 * family.resolution
+    totals[0], scales[0] = 1, CONSTANT_WEIGHT
+    slack, stakes = np.empty((2, family.local.count))
+    for kind, start in zip(family.local.kinds, family.local.starts):
+        own = slice(start, start + kind.count)
+        slack[own], stakes[own] = kind.audit(Delivery(a, k, atoms, utilities, scales))
+    slack[~family.local.holds_in(a, k, np.arange(len(slack)))] = np.inf
+    return Statement(totals, variation, scales, utilities, slack, stakes)
 
 
-def _cancelled(part: Part, rows: Ints, x: Floats) -> Floats:
+def _cancelled(part: Part, variants: Ints, x: Floats) -> Floats:
     """The size of terms that may cancel, as in θ × quality − price = 0, leaving their rounding."""
-    sizes = np.nan_to_num(abs(part.curves(rows, x, 1) * x[:, None]), posinf=0).sum(2)
+    sizes = np.nan_to_num(abs(part.curves(variants, x, 1) * x[:, None]), posinf=0).sum(2)
     for payoff, span in zip(part.payoffs, part.spans):
         sizes[:, span] = np.minimum(sizes[:, span], payoff.unit)  # a slope may be all but infinite
     return sizes
@@ -98,23 +99,31 @@ def _violation(amount: float, scale: float, kind: str, *where: int) -> Violation
     return Violation(amount and (amount / scale if scale else np.inf), amount, kind, where)
 
 
+def _local_violations(block: Block, own: Statement, position: int) -> list[Violation]:
+    """The worst row of each kind."""
+    found, local = [], block.family.local
+    relative = np.where(own.slack >= 0, 0, -own.slack / own.stakes)
+    for kind, start in zip(local.kinds, local.starts):
+        row = start + int(relative[start : start + kind.count].argmax())
+        found.append(_violation(-own.slack[row], own.stakes[row], "local", position, row))
+    return found
+
+
 def audit(
     program: Program, contracts: list[Contract], masses: Floats, terms: Floats | None = None
 ) -> Audit:
     """With `terms`, the choices must also be what the program's schedule gives for them."""
-    rows, scales = np.zeros(len(program.rhs)), _CONSTANT_WEIGHT * abs(program.rhs)
+    rows, scales = np.zeros(len(program.rhs)), CONSTANT_WEIGHT * abs(program.rhs)
     pools = np.zeros(len(program.capacity))
     statements, found = [], [_violation(-masses.min(), 1, "mass")]
     for position, (contract, mass) in enumerate(zip(contracts, masses)):
         block = program.block(contract.block)
         own = statement(block, contract)
         statements.append(own)
-        rows[block.rows] += mass * block.coefficients @ own.totals
-        scales[block.rows] += mass * abs(block.coefficients) @ own.scales
+        rows[block.coupling] += mass * block.coefficients @ own.totals
+        scales[block.coupling] += mass * abs(block.coefficients) @ own.scales
         pools[block.pool] += mass
-        if block.family.has_incentives:
-            best, scale = int(own.gains.argmax()), own.scales[block.family.motive]
-            found.append(_violation(own.gains[best], scale, "deviation", position, best))
+        found += _local_violations(block, own, position)
         missing = abs(np.bincount(contract.cell, contract.share, block.cells) - 1).max()
         found.append(_violation(max(missing, -contract.share.min()), 1, "lottery", position))
         if not all(

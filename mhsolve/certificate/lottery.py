@@ -11,12 +11,13 @@ import numpy as np
 from mhsolve.certificate.audit import Audit, audit
 from mhsolve.certificate.bound import dual_bound
 from mhsolve.certificate.verdict import Certificate, verdict
-from mhsolve.program.program import Multipliers, Program, Solution
+from mhsolve.program.program import Program
+from mhsolve.program.solution import Multipliers, Solution
 
 
 def certify(program: Program, solution: Solution, tolerance: float) -> Certificate[Audit]:
     bound = dual_bound(program, solution.multipliers)
-    proved = all(part.proved for part in program.parts)
+    proved = all(family.proved for family in program.families)
     if solution.contracts:
         report = audit(program, solution.contracts, solution.masses, solution.terms)
         return verdict(report, bound, proved, tolerance, solution.stopped)
@@ -35,8 +36,9 @@ def saved(program: Program, solution: Solution) -> dict[str, Any] | None:
     block, slot = multipliers.mu.nonzero()
     return {
         "prices": multipliers.prices.tolist(),
+        "own_prices": None if multipliers.own_prices is None else multipliers.own_prices.tolist(),
         "blocks": block.tolist(),
-        "rows": multipliers.to[block, slot].tolist(),
+        "rows": multipliers.rows[block, slot].tolist(),
         "multipliers": multipliers.mu[block, slot].tolist(),
         "impossible": np.flatnonzero(multipliers.impossible).tolist(),
     }
@@ -45,12 +47,14 @@ def saved(program: Program, solution: Solution) -> dict[str, Any] | None:
 def restored(program: Program, solution: Solution, data: Mapping[str, Any]) -> Solution:
     """The solution with saved multipliers. Data of the wrong shape raises a built-in error."""
     multipliers = Multipliers.zero(program, np.array(data["prices"], float))
+    if data.get("own_prices") is not None:
+        multipliers.own_prices = np.array(data["own_prices"], float).reshape(program.blocks, -1)
     order = np.argsort(data["blocks"], kind="stable")
     block = np.array(data["blocks"], int)[order]
     slot = np.arange(len(block)) - block.searchsorted(block)
     shape = (program.blocks, slot.max(initial=-1) + 1)
-    multipliers.to, multipliers.mu = np.zeros(shape, int), np.zeros(shape)
-    multipliers.to[block, slot] = np.array(data["rows"], int)[order]
+    multipliers.rows, multipliers.mu = np.zeros(shape, int), np.zeros(shape)
+    multipliers.rows[block, slot] = np.array(data["rows"], int)[order]
     multipliers.mu[block, slot] = np.array(data["multipliers"], float)[order]
     multipliers.impossible[np.array(data["impossible"], int)] = True
     return replace(solution, multipliers=multipliers)

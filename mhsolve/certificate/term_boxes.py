@@ -48,34 +48,35 @@ def _must_fail(
     least = np.clip(np.where(np.isnan(least), -np.inf, least), space.low, space.high)
     most = np.clip(np.where(np.isnan(most), np.inf, most), space.low, space.high)
 
-    def expected(term: int, reach: Floats, rows: np.ndarray) -> Floats:
-        """Bounds (2, boxes, n) on Σ_q reach × curve, for n rows of reach and of curves."""
+    def expected(term: int, weight: Floats, variants: np.ndarray) -> Floats:
+        """Bounds (2, boxes, n) on Σ_q weight × curve, for n sets of weights and variants."""
         payoff = part.payoffs[term]
-        boxes = {name: (same := column[rows], same) for name, column in payoff.arguments.items()}
+        boxes = {
+            name: (same := column[variants], same) for name, column in payoff.arguments.items()
+        }
         for i, name in enumerate(space.names):
             boxes[name] = least[:, None, :, i], most[:, None, :, i]
-        ends = [reach * end + np.zeros((len(low), 1, 1)) for end in enclose(payoff.curve, boxes)]
+        ends = [weight * end + np.zeros((len(low), 1, 1)) for end in enclose(payoff.curve, boxes)]
         return np.array([np.minimum(*ends).sum(2), np.maximum(*ends).sum(2)])
 
     accounts = np.tile(block.constants(), (2, len(low), 1))
     for term, account in enumerate(part.accounts):
         own = (a, k, None, slice(None), term)
-        accounts[..., account] += expected(term, part.reach[own], part.row[own])[..., 0]
+        accounts[..., account] += expected(term, part.weight[own], part.variant[own])[..., 0]
     gains, losses = np.maximum(block.coefficients, 0).T, np.minimum(block.coefficients, 0).T
-    rhs, units = program.target[block.rows], program.row_units[block.rows]
+    rhs, units = program.target[block.coupling], program.row_units[block.coupling]
     short = (rhs - accounts[1] @ gains - accounts[0] @ losses) / units
-    over = (accounts[0] @ gains + accounts[1] @ losses - rhs) / units * program.equal[block.rows]
+    over = (
+        (accounts[0] @ gains + accounts[1] @ losses - rhs) / units * program.equal[block.coupling]
+    )
     fails = outside | (np.fmax(short, over)[:, 1:] > _MARGIN).any(1)
 
-    if len(to := block.deviations()):
-        reach, rows = part.reach[:, k, :, -1], part.row[:, k, :, -1]
-        if part.separable:
-            margins = expected(-1, reach[a] - reach[to], rows[a, None])[1]
-        else:
-            margins = (
-                expected(-1, reach[a, None], rows[a, None])[1]
-                - expected(-1, reach[to], rows[to])[0]
-            )
-        margins += block.constants(to)[block.accounts :]
-        fails |= (margins < -_MARGIN * program.units(block.family)[block.family.motive]).any(1)
+    if len(rows := block.local_rows()):
+        slack = block.constants(rows)[block.accounts :]
+        for row_term in block.family.local.terms(a, k, rows):
+            _, curve, weight, _, variants = row_term.spread(block.outputs)
+            if variants is None:
+                variants = part.variant[a, k, None, :, curve]
+            slack = slack + expected(curve, weight, variants)[1]
+        fails |= (slack < -_MARGIN * program.local_units(block, rows)).any(1)
     return fails

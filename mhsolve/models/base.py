@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, Literal, Protocol
 
 import numpy as np
@@ -12,16 +12,17 @@ from mhsolve.certificate.audit import Statement
 from mhsolve.certificate.verdict import Certificate, Violation
 from mhsolve.errors import refusal
 from mhsolve.program.block import Block, Contract
-from mhsolve.program.program import Program, Solution
+from mhsolve.program.program import Program
+from mhsolve.program.rows.kind import RowKind
+from mhsolve.program.solution import Solution
 from mhsolve.program.space import Space
 from mhsolve.spec.problem import Problem, Role
+from mhsolve.tolerances import NEGLIGIBLE_PRICE
 
 Choices = Literal["grid", "stated", "ranges"]  # which choice variables to treat as continuous
 # Solves a further program of any kind, giving its solution and its certificate.
 Solver = Callable[[Any], tuple[Any, Certificate[Any]]]
 Row = dict[str, Any]
-
-_NEGLIGIBLE_PRICE = 1e-11  # relative to the objective; below it a multiplier is rounding
 
 
 class Model(Protocol):
@@ -121,25 +122,30 @@ def reported_prices(program: Program, solution: Solution) -> Floats:
     if solution.multipliers is None:
         return np.full(len(program.rhs), np.nan)
     prices = solution.multipliers.prices_of(solution.contracts[0].block)
-    return np.where(abs(prices) > _NEGLIGIBLE_PRICE * program.natural_prices, prices, 0.0)
+    return np.where(abs(prices) > NEGLIGIBLE_PRICE * program.natural_prices, prices, 0.0)
+
+
+def binding_rows(
+    program: Program, solution: Solution, block: Block, own: Statement
+) -> Iterator[tuple[RowKind, int, Row]]:
+    """Each local row that carries a price: its kind, its number in that, its price and slack."""
+    if solution.multipliers is None:
+        return
+    rows, mu = solution.multipliers.of(block.number)
+    for row in sorted(set(rows.tolist())):
+        price, slack = float(mu[rows == row].sum()), float(own.slack[row]) + 0.0
+        if price * own.stakes[row] > NEGLIGIBLE_PRICE * program.row_units[0]:
+            yield *block.family.local.find(row), {"multiplier": price, "slack": slack}
 
 
 def binding_deviations(
     problem: Problem, program: Program, solution: Solution, block: Block, own: Statement
 ) -> list[Row]:
     """The deviations that carry a price in this block."""
-    if solution.multipliers is None or not block.family.has_incentives:
-        return []
-    to, mu = solution.multipliers.of(block.number)
-    least = _NEGLIGIBLE_PRICE * program.row_units[0] / own.scales[block.family.motive]
     return [
-        {
-            "deviation": problem.action.at(b),
-            "multiplier": float(mu[to == b].sum()),
-            "slack": -float(own.gains[b]) + 0.0,
-        }
-        for b in np.unique(to[mu > least]).tolist()
-        if b != block.action
+        {"deviation": problem.action.at(number)} | figures
+        for kind, number, figures in binding_rows(program, solution, block, own)
+        if kind is block.family.obedience
     ]
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from mhsolve.arrays import Floats, Ints
 from mhsolve.program.family import Family, Lagrangian, Response
 from mhsolve.program.part import Part
+from mhsolve.program.rows.kind import Atoms
 
-NO_DEVIATIONS: Ints = np.zeros(0, int)
+NO_ROWS: Ints = np.zeros(0, int)
 
 
 class Contract(NamedTuple):
@@ -54,7 +55,7 @@ def blend(contracts: Sequence[Contract], masses: Sequence[float]) -> Contract:
 
 
 class Block:
-    """Its *columns* are the accounts, then the margins U_a − U_b against chosen deviations."""
+    """Its *columns* are the accounts, then the slack of chosen local rows."""
 
     def __init__(self, family: Family, local: int, number: int) -> None:
         self.family, self.local, self.number = family, local, number
@@ -62,18 +63,14 @@ class Block:
         self.outputs = family.p.shape[2]
         self.cells = self.outputs * len(family.parts)
         self.accounts = family.coefficients.shape[2]
-        self.rows = family.rows[self.setting]
+        self.coupling = family.coupling[self.setting]
         self.coefficients = family.coefficients[self.setting]
         self.pool = int(family.pool[self.setting])
 
-    def deviations(self) -> Ints:
-        """The other actions that the agent could take."""
-        if not self.family.has_incentives:
-            return NO_DEVIATIONS
-        allowed = self.family.allowed
-        is_open = np.ones(len(self.family.p), bool) if allowed is None else allowed[:, self.setting]
-        others = np.flatnonzero(is_open)
-        return others[others != self.action]
+    def local_rows(self) -> Ints:
+        """The numbers of all the local rows that hold in this block."""
+        every = np.arange(self.family.local.count)
+        return every[self.family.local.holds_in(self.action, self.setting, every)]
 
     def by_part(self, cell: Ints) -> Iterator[tuple[Part, Ints | slice, Ints]]:
         """Each part, which of the atoms lie in it, and their outputs."""
@@ -84,80 +81,76 @@ class Block:
             atoms = np.flatnonzero(cell // self.outputs == number)
             yield part, atoms, cell[atoms] % self.outputs
 
-    def constants(self, to: Ints = NO_DEVIATIONS) -> Floats:
+    def atoms(self, contract: Contract) -> list[Atoms]:
+        parts = self.by_part(contract.cell)
+        return [Atoms(q, contract.x[own], contract.share[own]) for _, own, q in parts]
+
+    def variants(self, part: Part, output: Ints) -> Ints:
+        """Which variant of each of the part's curves applies after these outputs."""
+        return part.variant[self.action, self.setting, output]
+
+    def constants(self, rows: Ints = NO_ROWS) -> Floats:
         """What a unit of mass puts in each column, whatever is chosen."""
         base = self.family.base[self.action, self.setting]
-        return np.concatenate([base, self.efforts(to)]) if len(to) else base
+        if not len(rows):
+            return base
+        return np.concatenate([base, self.family.local.constants(self.action, self.setting, rows)])
 
-    def efforts(self, to: Ints | slice) -> Floats:
-        """The part of each margin that does not depend on the contract."""
-        base = self.family.base[:, self.setting, self.family.motive]
-        return base[self.action] - base[to]
-
-    def entries(self, cell: Ints, x: Floats, to: Ints = NO_DEVIATIONS, order: int = 0) -> Floats:
+    def entries(self, cell: Ints, x: Floats, rows: Ints = NO_ROWS, order: int = 0) -> Floats:
         """What a unit of each atom puts in each column, (atoms, columns), or its derivatives."""
-        a, k = self.action, self.setting
-        result = np.zeros((len(cell), self.accounts + len(to)) + x.shape[1:] * order)
-        tail = (...,) + (None,) * order
-        for part, atoms, q in self.by_part(cell):
-            curves = part.curves(part.row[a, k, q], x[atoms], order)
-            own = part.reach[a, k, q]
-            entries = np.zeros((len(q), *result.shape[1:]))
-            entries[:, part.accounts] = earned = own[tail] * curves
-            if part.motivates and len(to):
-                other = part.reach[to, k, q[:, None], -1]
-                if part.separable:
-                    margins = (own[:, -1:] - other)[tail] * curves[:, -1:]
+        a, k, tail = self.action, self.setting, (...,) + (None,) * order
+        terms = self.family.local.terms(a, k, rows) if len(rows) else []
+        result = np.zeros((len(cell), self.accounts + len(rows)) + x.shape[1:] * order)
+        for i, (part, atoms, q) in enumerate(self.by_part(cell)):
+            curves = part.curves(part.variant[a, k, q], x[atoms], order)
+            entries = result if isinstance(atoms, slice) else result[atoms]
+            entries[:, part.accounts] = part.weight[a, k, q][tail] * curves
+            for term in (term.spread(self.outputs) for term in terms if term.part == i):
+                if term.variant is None:
+                    values = curves[:, term.curve, None]
                 else:
                     point = part.space.inside(x[atoms]) if order else x[atoms]
-                    rows = part.row[to, k, q[:, None], -1]
-                    theirs = other[tail] * part.payoffs[-1].evaluate(rows, point, order)
-                    margins = earned[:, -1:] - theirs
-                entries[:, self.accounts :] = margins
-            result[atoms] = entries
+                    values = part.payoffs[-1].evaluate(term.variant.T[q], point, order)
+                entries[:, self.accounts :] += term.weight.T[q][tail] * values
+            if entries is not result:
+                result[atoms] = entries
         return result
 
-    def totals(self, contract: Contract, to: Ints = NO_DEVIATIONS) -> Floats:
+    def totals(self, contract: Contract, rows: Ints = NO_ROWS) -> Floats:
         """The contract's expected amount in each column."""
-        return self.constants(to) + contract.share @ self.entries(contract.cell, contract.x, to)
+        return self.constants(rows) + contract.share @ self.entries(contract.cell, contract.x, rows)
 
-    def margins(self, contract: Contract) -> Floats:
-        """U_a − U_b for every action b; infinite where b is not open to the agent."""
-        family, k = self.family, self.setting
-        if not family.has_incentives:
-            return np.full(len(family.p), np.inf)
-        utility = np.zeros(len(family.p))
+    def worth(self, contract: Contract, prices: Floats) -> float:
+        """What a unit mass of the contract adds to the coupling rows, at these prices."""
+        return float(prices[self.coupling] @ self.coefficients @ self.totals(contract))
+
+    def slack(self, contract: Contract) -> Floats:
+        """Of every local row; infinite for those that do not hold in this block."""
+        local, a, k = self.family.local, np.array([self.action]), np.array([self.setting])
+        if not local.count:
+            return np.zeros(0)
+        if not local.own_curves:
+            slack, rows = np.full(local.count, np.inf), self.local_rows()
+            slack[rows] = self.totals(contract, rows)[self.accounts :]
+            return slack
+        means = []
         for part, atoms, q in self.by_part(contract.cell):
-            if part.motivates:
-                rows = part.row[:1, k, q, -1] if part.separable else part.row[:, k, q, -1]
-                curves = part.payoffs[-1].evaluate(rows.T, contract.x[atoms])
-                weighted = contract.share[atoms, None] * curves
-                reach = part.reach[:, k, :, -1]
-                if weighted.shape[1] == 1:
-                    utility += reach @ np.bincount(q, weighted[:, 0], self.outputs)
-                else:
-                    utility += np.einsum("bn,nb->b", reach[:, q], weighted)
-        margins = utility[self.action] - utility + self.efforts(slice(None))
-        margins[self.action] = np.inf
-        if family.allowed is not None:
-            margins[~family.allowed[:, k]] = np.inf
-        return margins
-
-    def margin_units(self, unit: float, to: Ints | slice = slice(None)) -> Floats:
-        if not self.family.has_incentives:
-            return np.ones(len(self.family.p))[to]
-        return self.family.margin_units(unit, self.action, self.setting, to)
+            curves = part.curves(self.variants(part, q), contract.x[atoms])
+            shares = contract.share[atoms]
+            means.append(np.array([[np.bincount(q, shares * c, self.outputs) for c in curves.T]]))
+        return local.slack(a, k, [mean.swapaxes(1, 2) for mean in means])[0]
 
     def on_hull(self, vertex: Ints, share: Floats) -> Contract:
         """The contract whose cells stand `share` of the way from `vertex` to the hull's next."""
+        assert self.family.hull is not None
         shares = np.column_stack([1 - share, share])
         cell, further = shares.nonzero()
         x = self.family.hull.x[vertex[cell] + further]
         return Contract(self.number, cell, x, shares[cell, further]).tidied()
 
-    def lagrangian(self, prices: Floats, to: Ints, mu: Floats) -> Lagrangian:
-        weights = prices[self.rows] @ self.coefficients
-        return self.family.lagrangian(np.array([self.local]), weights[None], to[None], mu[None])
+    def lagrangian(self, prices: Floats, rows: Ints, mu: Floats) -> Lagrangian:
+        weights = prices[self.coupling] @ self.coefficients
+        return self.family.lagrangian(np.array([self.local]), weights[None], rows[None], mu[None])
 
     def contract(self, response: Response, position: int = 0) -> Contract:
         """The sure contract that a response describes."""

@@ -4,16 +4,16 @@ A block recommends an action in a setting: the observed inputs, or the types of 
 contract earns an expected amount in each account. Account 0 is the block's mass, which is 1, and
 the others are payoffs. The Lagrangian of block (a, k) is
 
-    Σ_s weight_s E[account s]  +  Σ_b μ_b (U_a − U_b),
+    Σ_s weight_s E[account s]  +  Σ_r μ_r × (the slack of local row r),
 
-where U_b is the agent's expected utility if he takes action b. It is a sum over cells.
+which is a sum over cells.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from mhsolve.arrays import Flags, Floats, Ints
 from mhsolve.program.cells.hull import Hull
 from mhsolve.program.part import Part
 from mhsolve.program.payoff import middle
+from mhsolve.program.rows import LocalRows
+from mhsolve.program.rows.kind import RowKind
+from mhsolve.program.rows.obedience import Obedience
 
 
 class Response(NamedTuple):
@@ -37,10 +40,10 @@ class Lagrangian(NamedTuple):
     parts: tuple[Part, ...]
     constant: Floats  # (n,)
     weights: list[Floats]  # per part: (n, outputs, t)
-    rows: list[Ints]
+    variants: list[Ints]
 
     def maximise(self, rough: bool = False) -> Response:
-        best = [p.maximise(w, r, rough) for p, w, r in zip(self.parts, self.weights, self.rows)]
+        best = [p.maximise(w, r, rough) for p, w, r in zip(self.parts, self.weights, self.variants)]
         curves = [values for _, values in best]
         return Response(self.at(curves), [x for x, _ in best], curves)
 
@@ -52,11 +55,13 @@ class Lagrangian(NamedTuple):
 
     def moved(self, direction: Lagrangian, step: Floats) -> Lagrangian:
         weights = [w + step[:, None, None] * d for w, d in zip(self.weights, direction.weights)]
-        return Lagrangian(self.parts, self.constant + step * direction.constant, weights, self.rows)
+        return Lagrangian(
+            self.parts, self.constant + step * direction.constant, weights, self.variants
+        )
 
     def select(self, which: Ints | Flags) -> Lagrangian:
-        weights, rows = [w[which] for w in self.weights], [r[which] for r in self.rows]
-        return Lagrangian(self.parts, self.constant[which], weights, rows)
+        weights, variants = [w[which] for w in self.weights], [r[which] for r in self.variants]
+        return Lagrangian(self.parts, self.constant[which], weights, variants)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,24 +70,22 @@ class Family:
     parts: tuple[Part, ...]
     action: Ints  # (blocks,)
     setting: Ints  # (blocks,)
-    hidden: bool
-    # The ledger: a block in setting k adds coefficients[k] @ its accounts to program rows[k],
-    # of which the first is the objective.
-    rows: Ints  # (settings, r)
+    kinds: tuple[RowKind, ...]  # of local row
+    # The ledger: a block in setting k adds coefficients[k] @ its accounts to the program's rows
+    # coupling[k], of which the first is the objective.
+    coupling: Ints  # (settings, r)
     coefficients: Floats  # (settings, r, accounts)
     pool: Ints  # (settings,): which of the program's pools its blocks draw mass from
-    allowed: Flags | None = None  # (actions, settings): the deviations that are open, if not all
     fixed_mass: bool = True  # whether its pools are always filled
     positions: Floats | None = None  # (actions, dimensions): where each action lies
 
     @cached_property
-    def has_incentives(self) -> bool:
-        return self.hidden and len(self.p) > 1
+    def local(self) -> LocalRows:
+        return LocalRows(self.kinds or ())
 
     @cached_property
-    def motive(self) -> int:
-        """The account that holds the utility of the agent who acts."""
-        return next(int(part.accounts[-1]) for part in self.parts if part.motivates)
+    def obedience(self) -> Obedience | None:
+        return self.kinds[0] if self.kinds and isinstance(self.kinds[0], Obedience) else None
 
     @cached_property
     def _shifts(self) -> Floats:
@@ -123,76 +126,70 @@ class Family:
         return self.per_account("unit") + [middle(s[s > 0]) if s.any() else 0 for s in spreads]
 
     @cached_property
-    def grain(self) -> Floats:
-        return self.per_account("grain")
+    def resolution(self) -> Floats:
+        return self.per_account("resolution")
+
+    @property
+    def proved(self) -> bool:
+        """Whether its cells are maximised exactly, and not by trusting a scan."""
+        if not self.local.own_curves and any(part.space.free_names for part in self.parts):
+            return False
+        return all(part.proved for part in self.parts)
 
     @cached_property
-    def has_hull(self) -> bool:
-        """Whether in each part every cell chooses from one and the same frontier, on a grid."""
-        return all(not part.space.free_names and len(part.frontiers) == 1 for part in self.parts)
+    def strictly_concave(self) -> bool:
+        """Whether every cell's best choice is unique, and smooth in the multipliers."""
+        return self.local.own_curves and all(part.strictly_concave for part in self.parts)
 
     @cached_property
-    def hull(self) -> Hull:
-        return Hull([(part.frontiers[0], part.space) for part in self.parts], self.p.shape[2])
-
-    def margin_units(self, unit: float, a: Any, k: Any, to: Any) -> Floats:
-        """The natural size of U_a − U_b for b in `to`: small where actions are nearly alike."""
-        distance = abs(self.p[to, k] - self.p[a, k]) @ np.ones(self.p.shape[2])
-        effort = self.base[..., self.motive]
-        return abs(effort[a, k] - effort[to, k]) + unit * np.maximum(distance, 1e-3)
-
-    def gains(self, a: Ints, k: Ints, curves: Floats) -> Floats:
-        """U_b − U_a (n, actions) under separable utility, from its curve's mean in each cell.
-
-        It is zero where b is not open to the agent.
-        """
-        outputs, each = self.p.shape[2], np.arange(len(a))
-        utility = np.zeros((len(a), len(self.p)))
-        for i, part in enumerate(self.parts):
-            if part.motivates:
-                v, reach = curves[:, i * outputs : (i + 1) * outputs], part.reach[..., -1]
-                one_setting = self.p.shape[1] == 1
-                utility += (
-                    v @ reach[:, 0].T if one_setting else np.einsum("bnq,nq->nb", reach[:, k], v)
-                )
-        effort = self.base[:, k, self.motive].T
-        gains = (utility - utility[each, a, None]) + (effort - effort[each, a, None])
-        return gains if self.allowed is None else gains * self.allowed[:, k].T
+    def hull(self) -> Hull | None:
+        """Where every cell chooses from a frontier of two curves on a grid, those frontiers."""
+        if not self.local.own_curves or any(part.space.free_names for part in self.parts):
+            return None
+        frontiers = [(f, part.space) for part in self.parts if (f := part.cells.frontier)]
+        return Hull(frontiers, self.p.shape[2]) if len(frontiers) == len(self.parts) else None
 
     def weights(self, blocks: Ints, prices: Floats) -> Floats:
-        """What each account is worth (n, accounts), at prices (rows,) or (n, rows)."""
+        """What each account is worth to each block (n, accounts), at these prices (rows,)."""
+        return (prices[self.coupling][:, None] @ self.coefficients)[self.setting[blocks], 0]
+
+    def own_weights(self, blocks: Ints, prices: Floats) -> Floats:
+        """The same, where each block has prices of its own (n, rows)."""
         setting = self.setting[blocks]
-        if prices.ndim == 1:
-            return (prices[self.rows][:, None] @ self.coefficients)[setting, 0]
-        own = np.take_along_axis(prices, self.rows[setting], axis=1)
+        own = np.take_along_axis(prices, self.coupling[setting], axis=1)
         return np.einsum("nr,nrs->ns", own, self.coefficients[setting])
 
     def lagrangian(
-        self, blocks: Ints, weights: Floats, to: Ints, mu: Floats, gross: bool = False
+        self,
+        blocks: Ints,
+        weights: Floats,
+        rows: Ints | None = None,
+        mu: Floats | None = None,
+        gross: bool = False,
     ) -> Lagrangian:
-        """With multipliers mu (n, m) on the deviations `to` (n, m).
+        """With multipliers mu (n, m) on the local `rows` (n, m).
 
         If `gross`, every product counts by its size, which is what rounding is proportional to.
         """
-        a, k = self.action[blocks], self.setting[blocks]
-        base, size = self.base[a, k], np.abs if gross else np.asarray
-        constant = size(weights * base).sum(1)
-        tempted = mu.shape[1] > 0 and self.has_incentives
-        if tempted:
-            effort = base[:, self.motive, None] - self.base[to, k[:, None], self.motive]
-            constant += size(mu * effort).sum(1)
-        all_weights, all_rows = [], []
-        for part in self.parts:
-            reach, rows = part.reach[a, k], part.row[a, k]
-            cell = size(weights[:, None, part.accounts] * reach)
-            if tempted and part.motivates:
-                own, other = reach[:, None, :, -1], part.reach[to, k[:, None], :, -1]
-                if part.separable:
-                    cell[..., -1] += (mu[:, None] @ size(own - other))[:, 0]
-                else:
-                    cell[..., -1] += mu.sum(1, keepdims=True) * size(own[:, 0])
-                    cell = np.dstack([cell, size(-mu[..., None] * other).swapaxes(1, 2)])
-                    rows = np.dstack([rows, part.row[to, k[:, None], :, -1].swapaxes(1, 2)])
-            all_weights.append(cell)
-            all_rows.append(rows)
-        return Lagrangian(self.parts, constant, all_weights, all_rows)
+        a, k, outputs = self.action[blocks], self.setting[blocks], self.p.shape[2]
+        size = np.abs if gross else np.asarray
+        constant = size(weights * self.base[a, k]).sum(1)
+        cells = [size(weights[:, None, part.accounts] * part.weight[a, k]) for part in self.parts]
+        variants = [part.variant[a, k] for part in self.parts]
+        if rows is None or mu is None or not mu.size or not self.kinds:
+            return Lagrangian(self.parts, constant, cells, variants)
+
+        constant += size(mu * self.local.constants(a[:, None], k[:, None], rows)).sum(1)
+        terms = self.local.terms(a[:, None], k[:, None], rows)
+        if gross:
+            terms = [term._replace(weight=abs(term.weight)) for term in terms]
+        for term in terms:
+            if term.variant is None:
+                cells[term.part][..., term.curve] += term.summed(mu, outputs)
+        for term in terms:
+            if term.variant is not None:  # each row brings a further curve to the cell
+                i, _, weight, _, variant = term.spread(outputs)
+                assert variant is not None
+                cells[i] = np.dstack([cells[i], (mu[..., None] * weight).swapaxes(1, 2)])
+                variants[i] = np.dstack([variants[i], variant.swapaxes(1, 2)])
+        return Lagrangian(self.parts, constant, cells, variants)

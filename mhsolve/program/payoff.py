@@ -30,7 +30,7 @@ class Payoff:
 
     Context arrays broadcast over (actions, settings, outputs, accounts). The last dimension is 1
     unless one formula feeds several accounts, as utility does for the types of a screening problem.
-    The curve has one row for each distinct context that it depends on, so often just one.
+    The curve has one variant for each distinct context that it depends on, so often just one.
     """
 
     def __init__(
@@ -52,34 +52,50 @@ class Payoff:
         self.curve = times(as_expr(typical), pieces.curve)
 
         names = [name for name in self.context if name in self.curve.names]
-        self.row: Ints = np.zeros(_UNIT_SHAPE, int)
+        self.variant: Ints = np.zeros(_UNIT_SHAPE, int)
         self.arguments: dict[str, Floats] = {}
         if names:
             columns = np.stack(np.broadcast_arrays(*(self.context[n] for n in names)), axis=-1)
-            distinct, row = np.unique(columns.reshape(-1, len(names)), axis=0, return_inverse=True)
-            self.row, self.arguments = row.reshape(columns.shape[:-1]), dict(zip(names, distinct.T))
-        self.table = self._tabulate(int(self.row.max()) + 1)  # (rows, points of the space)
+            distinct, variant = np.unique(
+                columns.reshape(-1, len(names)), axis=0, return_inverse=True
+            )
+            self.variant, self.arguments = (
+                variant.reshape(columns.shape[:-1]),
+                dict(zip(names, distinct.T)),
+            )
+        self.table = self._tabulate(int(self.variant.max()) + 1)  # (variants, points of the space)
 
-    def _tabulate(self, rows: int) -> Floats:
-        if rows * self.space.size > limits.TABLE_ENTRIES:
+    def on(self, space: Space) -> Payoff:
+        """The same factors, over another space of the same variables."""
+        twin = Payoff.__new__(Payoff)
+        # What the class itself names is cached, and is worked out again.
+        vars(twin).update({n: x for n, x in vars(self).items() if not hasattr(Payoff, n)})
+        twin.space = space
+        twin.table = twin._tabulate(len(self.table))
+        return twin
+
+    def _tabulate(self, variants: int) -> Floats:
+        if variants * self.space.size > limits.TABLE_ENTRIES:
             raise refusal(
                 self.place,
-                f"tabulating it takes {rows:,} × {self.space.size:,} numbers, past the limit of "
-                f"{limits.TABLE_ENTRIES:,}. Use coarser grids, or a continuous range.",
+                f"tabulating it takes {variants:,} × {self.space.size:,} numbers, past the limit "
+                f"of {limits.TABLE_ENTRIES:,}. Use coarser grids, or a continuous range.",
             )
         upright = (-1,) + (1,) * len(self.space.axes)
         values = {name: column.reshape(upright) for name, column in self.arguments.items()}
         table = self.curve(values | self.space.mesh())
-        return np.broadcast_to(table, (rows, *self.space.shape)).reshape(rows, -1)
+        return np.broadcast_to(table, (variants, *self.space.shape)).reshape(variants, -1)
 
     def _is_finite(self) -> bool:
         """Whether the factors are. Where the formula itself is to blame, refuse it."""
         sound = np.isfinite(self.table)
-        spoilt = ~(np.isfinite(self.scale) & np.isfinite(self.shift) & np.all(sound, 1)[self.row])
+        spoilt = ~(
+            np.isfinite(self.scale) & np.isfinite(self.shift) & np.all(sound, 1)[self.variant]
+        )
         if not spoilt.any():
             return True
         where = np.unravel_index(spoilt.argmax(), spoilt.shape)
-        x = self.space.points(sound[_pick(self.row, where)].argmin())
+        x = self.space.points(sound[_pick(self.variant, where)].argmin())
         point = {name: _pick(values, where) for name, values in self.context.items()}
         point = {n: v for n, v in zip(self.space.names, x) if n in self.formula.names} | point
         value = self.formula(point)
@@ -100,14 +116,14 @@ class Payoff:
         }
         return self.formula(values | {n: x[:, i, None] for i, n in enumerate(self.space.names)})
 
-    def evaluate(self, rows: Ints, x: Floats, order: int = 0) -> Any:
-        """Curves `rows` (..., t) at x (..., d); derivatives add one or two trailing d's."""
-        values = {name: column[rows] for name, column in self.arguments.items()}
+    def evaluate(self, variants: Ints, x: Floats, order: int = 0) -> Any:
+        """Curves `variants` (..., t) at x (..., d); derivatives add one or two trailing d's."""
+        values = {name: column[variants] for name, column in self.arguments.items()}
         for i, name in enumerate(self.space.names):
             values[name] = x[..., i, None]
         if order == 0:
             return self.curve(values)
-        shape = np.broadcast_shapes(rows.shape, (*x.shape[:-1], 1))
+        shape = np.broadcast_shapes(variants.shape, (*x.shape[:-1], 1))
         result = np.zeros(shape + x.shape[-1:] * order)
         index: Any
         for index, expr in (self.slopes if order == 1 else self.bends).items():
@@ -158,7 +174,7 @@ class Payoff:
         return float(abs(self.table).max())
 
     @cached_property
-    def grain(self) -> float:
+    def resolution(self) -> float:
         """The smallest size that the curve is seen to take, short of zero."""
         sizes = abs(np.append(self.table[:, self.space.sample], self.table[:, :4]))
         return float(sizes[sizes > 0].min(initial=self.unit))

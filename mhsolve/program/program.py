@@ -4,14 +4,14 @@ Choose a mass and a contract for each block to maximise row 0, subject to
 
     coupling rows:  Σ_blocks mass × (the row's share of the contract's accounts)  ≥ or =  rhs,
     pools:          the masses in each pool sum to its capacity,
-    local rows:     in a block whose action is hidden, no deviation pays.
+    local rows:     within each block, obedience and the like (see `rows`).
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from copy import copy
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar
 
@@ -22,6 +22,7 @@ from mhsolve.program.block import Block, Contract
 from mhsolve.program.family import Family
 from mhsolve.program.part import Part
 from mhsolve.program.schedule import Schedule
+from mhsolve.tolerances import ROW_SLACK, STEEP
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ class Program:
             len(family.action)
             * family.p.shape[2]
             * part.space.size
-            * (family.rows.shape[1] + (len(family.p) - 1) * (family.hidden and part.motivates))
+            * (family.coupling.shape[1] + _local_entries(family, part))
             for family in self.families
             for part in family.parts
         )
@@ -93,6 +94,11 @@ class Program:
         """Prices that put every row on the objective's scale."""
         return self.row_units[0] / self.row_units
 
+    @property
+    def objective_only(self) -> Floats:
+        """The prices that weigh the objective and nothing else."""
+        return np.eye(1, len(self.rhs))[0]
+
     def with_rhs(self, rhs: Floats) -> Program:
         """The same program, in the same units, with other right-hand sides."""
         twin = copy(self)
@@ -103,7 +109,7 @@ class Program:
         """The program that maximises row 1, while the objective becomes the row, at `level`."""
         families = []
         for family in self.families:
-            swapped = [1, 0, *range(2, family.rows.shape[1])]
+            swapped = [1, 0, *range(2, family.coupling.shape[1])]
             families.append(replace(family, coefficients=family.coefficients[:, swapped]))
         return replace(self, families=tuple(families), rhs=np.array([0, level, *self.rhs[2:]]))
 
@@ -133,17 +139,33 @@ class Program:
         slack = -self.target
         for contract, mass in zip(contracts, masses):
             block = self.block(contract.block)
-            slack[block.rows] += mass * block.coefficients @ block.totals(contract)
+            slack[block.coupling] += mass * block.coefficients @ block.totals(contract)
         return slack
 
     def units(self, family: Family) -> Floats:
         """The size in which to measure each account, so that LPs are well scaled."""
         return self._units[self.families.index(family)]
 
-    def margin_unit(self, block: Block) -> float:
-        """The unit of the utility of the agent who acts in this block."""
+    def local_units(self, block: Block, rows: Ints) -> Floats:
+        """The same for these of the block's local rows."""
         family = block.family
-        return float(self.units(family)[family.motive]) if family.has_incentives else 1.0
+        return family.local.units(self.units(family), block.action, block.setting, rows)
+
+    def most_violated(self, block: Block, contract: Contract, known: Ints) -> Ints:
+        """Some of the local rows that the contract violates, beyond those known."""
+        slack = block.slack(contract)
+        slack[known] = np.inf
+        (rows,) = (slack < 0).nonzero()
+        if not len(rows):
+            return rows
+        shortfall = -slack[rows] / self.local_units(block, rows)
+        serious = shortfall > ROW_SLACK
+        return block.family.local.worth_adding(rows[serious], shortfall[serious])
+
+    def block_unit(self, block: Block, prices: Floats) -> float:
+        """The same for the block's worth at these prices."""
+        weights = prices[block.coupling] @ block.coefficients
+        return float(abs(weights) @ self.units(block.family)) or 1.0
 
     @cached_property
     def _units(self) -> list[Floats]:
@@ -162,7 +184,7 @@ class Program:
         flat = np.tile(block.constants(), (len(range(part.space.size)[points]), 1))
         for t, payoff in enumerate(part.payoffs):
             flat[:, part.accounts[t]] += (
-                part.reach[a, k, :, t] @ payoff.table[:, points][part.row[a, k, :, t]]
+                part.weight[a, k, :, t] @ payoff.table[:, points][part.variant[a, k, :, t]]
             )
         objective, slack = (flat @ block.coefficients.T - self.target).T
         if not slack.min() < 0 <= slack.max():
@@ -182,7 +204,7 @@ class Program:
             return np.zeros(len(self.rhs))
         settings = family.pool.searchsorted(np.arange(len(self.capacity)))
         amounts = family.coefficients[settings] @ family.level * self.capacity[:, None]
-        return np.bincount(family.rows[settings].ravel(), amounts.ravel(), len(self.rhs))
+        return np.bincount(family.coupling[settings].ravel(), amounts.ravel(), len(self.rhs))
 
     @cached_property
     def target(self) -> Floats:
@@ -196,7 +218,7 @@ class Program:
             sizes = abs(family.coefficients) @ self.units(family)
             if not self.filled:
                 sizes += abs(family.coefficients[..., 0])
-            np.maximum.at(units, family.rows, sizes * self.capacity[family.pool, None])
+            np.maximum.at(units, family.coupling, sizes * self.capacity[family.pool, None])
         if self.measured_units is None:
             units[1:] += abs(self.target[1:])
         return np.where(units > 0, units, 1.0)
@@ -206,95 +228,30 @@ class Program:
         """The coupling rows that no payoff enters negatively, as it does a truth-telling row."""
         rewarding = np.arange(len(self.rhs)) > 0
         for family in self.families:
-            rewarding[family.rows[(family.coefficients[..., 1:] < 0).any(2)]] = False
+            rewarding[family.coupling[(family.coefficients[..., 1:] < 0).any(2)]] = False
         return rewarding
 
     @cached_property
     def steep(self) -> bool:
         """Whether some choice is so bad that rounding in its weight could spoil a bound."""
         return any(
-            -payoff.table[:, part.space.sample].min() > 1e3 * payoff.unit
+            -payoff.table[:, part.space.sample].min() > STEEP * payoff.unit
             for part in self.parts
             for payoff in part.payoffs
         )
 
 
-@dataclass
-class Multipliers:
-    """Prices of the rows, and each block's few multipliers on deviations.
-
-    prices[0] is the weight on the objective: 1, or 0 to prove that nothing is feasible. Under
-    `Program.one_block` each block has prices of its own. A block marked `impossible` has
-    multipliers meant to prove that no contract satisfies its rows.
-    """
-
-    prices: Floats  # (rows,) or (blocks, rows)
-    to: Ints  # (blocks, m)
-    mu: Floats  # (blocks, m), the nonzero ones first
-    impossible: Flags  # (blocks,)
-
-    @classmethod
-    def zero(cls, program: Program, prices: Floats | None = None) -> Multipliers:
-        prices = np.eye(1, len(program.rhs))[0] if prices is None else prices
-        return cls.unpriced(program.blocks, prices)
-
-    @classmethod
-    def unpriced(cls, blocks: int, prices: Floats) -> Multipliers:
-        return cls(
-            prices, np.zeros((blocks, 0), int), np.zeros((blocks, 0)), np.zeros(blocks, bool)
-        )
-
-    def copy(self) -> Multipliers:
-        return Multipliers(*(a.copy() for a in (self.prices, self.to, self.mu, self.impossible)))
-
-    def prices_of(self, blocks: Ints | int) -> Floats:
-        return self.prices if self.prices.ndim == 1 else self.prices[blocks]
-
-    def set_prices(self, block: int, prices: Floats) -> None:
-        """Set the prices that this block faces: its own if it has any, and otherwise everyone's."""
-        if self.prices.ndim == 2:
-            self.prices[block] = prices
-        else:
-            self.prices = prices
-
-    def of(self, block: int) -> tuple[Ints, Floats]:
-        """The deviations that are priced in one block, and their multipliers."""
-        priced = self.mu[block] > 0
-        return self.to[block, priced], self.mu[block, priced]
-
-    def among(self, blocks: Ints) -> tuple[Ints, Floats]:
-        """The same for many blocks, padded with zeros."""
-        mu = self.mu[blocks]
-        width = np.count_nonzero(mu.any(0))
-        return self.to[blocks, :width], mu[:, :width]
-
-    def store(self, blocks: Ints, to: Ints, mu: Floats) -> None:
-        order = np.argsort(mu <= 0, axis=1, kind="stable")
-        order = order[:, : np.count_nonzero(mu > 0, axis=1).max(initial=0)]
-        width, each = order.shape[1], np.arange(len(blocks))[:, None]
-        if (extra := width - self.mu.shape[1]) > 0:
-            self.to = np.hstack([self.to, np.zeros((len(self.to), extra), int)])
-            self.mu = np.hstack([self.mu, np.zeros((len(self.mu), extra))])
-        self.mu[blocks] = 0
-        self.to[blocks, :width] = to[each, order]
-        self.mu[blocks, :width] = np.maximum(mu[each, order], 0)
+def _local_entries(family: Family, part: Part) -> int:
+    """About how many local rows an atom enters: every deviation, and two of each other kind."""
+    if family.obedience is None:
+        return 2 * len(family.local.kinds)
+    deviations = family.obedience.count - 1 if part.motivates else 0
+    return deviations + 2 * (len(family.kinds) - 1)
 
 
-@dataclass
-class Solution:
-    """What a method hands to the audit. With no contracts, the multipliers may prove why."""
+def __getattr__(name: str) -> Any:  # until the screening model imports these from their home
+    if name not in ("Multipliers", "Solution"):
+        raise AttributeError(name)
+    from mhsolve.program import solution
 
-    contracts: list[Contract]
-    masses: Floats
-    multipliers: Multipliers | None
-    stopped: bool = False
-    iterations: int = 0
-    terms: Floats | None = None  # of the program's schedule, if it has one
-    final: bool = False  # any gap that remains is the method's own, and no retry would close it
-    gave_up: bool = False  # a search of a problem that is not convex ended with no contract
-    notes: list[str] = field(default_factory=list)
-    details: dict[str, Any] = field(default_factory=dict)  # further fields for the result
-
-    @classmethod
-    def empty(cls, multipliers: Multipliers | None = None, stopped: bool = False) -> Solution:
-        return cls([], np.zeros(0), multipliers, stopped)
+    return getattr(solution, name)

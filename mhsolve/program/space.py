@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from mhsolve.arrays import Flags, Floats, Ints
+from mhsolve.tolerances import INSIDE_RANGE
 
 # By the number of ranges: evenly spaced points, and geometric ones toward the low and high ends.
 _SCAN_POINTS = {1: (257, 128, 24), 2: (65, 14, 14), 3: (21, 5, 5)}
@@ -119,8 +120,12 @@ class Space:
 
     @cached_property
     def _inner(self) -> tuple[Floats, Floats]:
-        low = self.low + self.free * np.maximum(1e-30 * self.width, np.spacing(abs(self.low)))
-        high = self.high - self.free * np.maximum(1e-30 * self.width, np.spacing(abs(self.high)))
+        low = self.low + self.free * np.maximum(
+            INSIDE_RANGE * self.width, np.spacing(abs(self.low))
+        )
+        high = self.high - self.free * np.maximum(
+            INSIDE_RANGE * self.width, np.spacing(abs(self.high))
+        )
         return low, high
 
     def contains(self, x: Floats) -> bool:

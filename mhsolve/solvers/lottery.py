@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from mhsolve.program.program import Program, Solution
+from mhsolve.program.program import Program
+from mhsolve.program.solution import Solution
 from mhsolve.solvers import Outcome
 from mhsolve.solvers.runner import Runner
 

@@ -6,7 +6,8 @@ from importlib import import_module
 from typing import Literal, NamedTuple, Protocol
 
 from mhsolve.options import SolverOptions
-from mhsolve.program.program import Program, Solution
+from mhsolve.program.program import Program
+from mhsolve.program.solution import Solution
 from mhsolve.watch import Watch
 
 

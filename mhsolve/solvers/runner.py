@@ -11,13 +11,14 @@ import numpy as np
 
 from mhsolve.arrays import Floats
 from mhsolve.certificate import certifier
-from mhsolve.certificate.bound import NUDGES, dual_bound, nudged
+from mhsolve.certificate.bound import dual_bound, perturbed
 from mhsolve.errors import SolverError
 from mhsolve.options import SolverOptions
 from mhsolve.program.program import Program
 from mhsolve.solvers import Outcome
 from mhsolve.solvers.methods import Method, method_class
 from mhsolve.solvers.refinement.merge import narrowed
+from mhsolve.tolerances import LARGER_PERTURBATIONS
 from mhsolve.watch import Stopped, Watch
 
 Units = tuple[Floats, ...]
@@ -96,11 +97,14 @@ class Runner:
         from mhsolve.solvers.decomposition.pricing import Pricer
 
         solution = replace(outcome.solution)
-        if solution.multipliers is None or solution.multipliers.prices.ndim == 2:
+        if solution.multipliers is None or solution.multipliers.own_prices is not None:
             return outcome
         if program.steep:
             given = solution.multipliers
-            trials = [replace(given, prices=nudged(program, given.prices, x)) for x in (0, *NUDGES)]
+            trials = [
+                replace(given, prices=perturbed(program, given.prices, x))
+                for x in (0, *LARGER_PERTURBATIONS)
+            ]
             solution.multipliers = min(trials, key=lambda trial: dual_bound(program, trial))
         try:
             Pricer(program, self.watch, self.options.tolerance).sharpen(solution)

@@ -71,7 +71,7 @@ def _written(program: Program) -> Iterator[str]:
     yield from (f" E  {name}\n" for name in pools)
     for block in blocks:
         yield from (f" E  cell_{block.number}_{cell}\n" for cell in range(block.cells))
-        yield from (f" G  obey_{block.number}_{b}\n" for b in block.deviations())
+        yield from (f" G  obey_{block.number}_{b}\n" for b in block.local_rows())
     yield "COLUMNS\n"
     for block in blocks:
         yield from _columns(program, block, names, units)
@@ -88,10 +88,10 @@ def _written(program: Program) -> Iterator[str]:
 
 
 def _columns(program: Program, block: Block, names: list[str], units: Floats) -> Iterator[str]:
-    to, number = block.deviations(), block.number
-    rows = [*(names[r] for r in block.rows), *(f"obey_{number}_{b}" for b in to)]
-    margin_units = block.margin_units(program.margin_unit(block), to)
-    sizes = np.append(units[block.rows], _power_of_two(margin_units))
+    to, number = block.local_rows(), block.number
+    rows = [*(names[r] for r in block.coupling), *(f"obey_{number}_{b}" for b in to)]
+    margin_units = program.local_units(block, to)
+    sizes = np.append(units[block.coupling], _power_of_two(margin_units))
 
     def scaled(entries: Floats) -> Floats:
         accounts, margins = np.split(entries, [block.accounts], axis=1)

@@ -15,7 +15,7 @@ from mhsolve.certificate.audit import Audit, audit
 from mhsolve.certificate.verdict import Violation
 from mhsolve.errors import ProblemError, refusal
 from mhsolve.models import base, module_of
-from mhsolve.program.program import Solution
+from mhsolve.program.solution import Solution
 from mhsolve.program.space import Space
 from mhsolve.spec.problem import Problem
 from mhsolve.spec.text import read_text

@@ -26,7 +26,9 @@ from mhsolve.program.block import Block, Contract
 from mhsolve.program.family import Family
 from mhsolve.program.part import Part
 from mhsolve.program.payoff import Payoff
-from mhsolve.program.program import Program, Solution
+from mhsolve.program.program import Program
+from mhsolve.program.rows.obedience import Obedience
+from mhsolve.program.solution import Solution
 from mhsolve.program.space import Space
 from mhsolve.spec.problem import ClubKind, Problem
 
@@ -84,16 +86,16 @@ class Clubs:
         coefficients = self._ledger(inputs, members)
         rows = np.broadcast_to(np.arange(coefficients.shape[1]), coefficients.shape[:2])
         action, setting = np.nonzero(allowed)
+        hidden = kind.information == "hidden" and problem.action.size > 1
         return Family(
             p=p,
             parts=tuple(parts),
             action=action,
             setting=setting,
-            hidden=kind.information == "hidden",
-            rows=rows,
+            kinds=(Obedience(parts, allowed),) if hidden else (),
+            coupling=rows,
             coefficients=coefficients,
             pool=np.zeros(settings, int),
-            allowed=allowed,
             fixed_mass=False,
             positions=base.action_positions(problem),
         )

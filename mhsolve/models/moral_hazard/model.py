@@ -22,8 +22,10 @@ from mhsolve.program.block import Block
 from mhsolve.program.family import Family
 from mhsolve.program.part import Part
 from mhsolve.program.payoff import Payoff
-from mhsolve.program.program import Multipliers, Program, Solution
+from mhsolve.program.program import Program
+from mhsolve.program.rows.obedience import Obedience
 from mhsolve.program.schedule import Schedule
+from mhsolve.program.solution import Multipliers, Solution
 from mhsolve.program.space import Space
 from mhsolve.spec.problem import Problem
 
@@ -44,13 +46,14 @@ def recommendations(problem: Problem, parts: tuple[Part, ...], ledger: Floats) -
     for name, value in problem.formulation.implement.items():
         wanted &= columns[name] == value
     actions = np.flatnonzero(wanted)
+    hidden = "action" in problem.formulation.hidden and problem.action.size > 1
     return Family(
         p=parts[0].p,
         parts=parts,
         action=np.repeat(actions, settings),
         setting=np.tile(np.arange(settings), len(actions)),
-        hidden=problem.formulation.information == "hidden",
-        rows=np.tile(np.arange(len(ledger)), (settings, 1)),
+        kinds=(Obedience(parts),) if hidden else (),
+        coupling=np.tile(np.arange(len(ledger)), (settings, 1)),
         coefficients=np.tile(ledger, (settings, 1, 1)),
         pool=np.zeros(settings, int),
         positions=base.action_positions(problem),
@@ -88,7 +91,7 @@ def extreme(program: Program, account: int, sign: int) -> Program:
     family = program.families[0]
     ledger = np.zeros((len(family.pool), 1, family.coefficients.shape[2]))
     ledger[..., account] = sign
-    free = replace(family, rows=family.rows[:, :1], coefficients=ledger)
+    free = replace(family, coupling=family.coupling[:, :1], coefficients=ledger)
     return Program((free,), np.zeros(1), np.zeros(1, bool), np.ones(1))
 
 
@@ -200,8 +203,8 @@ class MoralHazard:
         return f"{message} Change {remedy}{unbind}, or widen the compensation range."
 
     def _unimplementable(self, proof: Multipliers) -> str:
-        to, mu = proof.of(0)
-        rivals = [base.spelt(self.problem.action.at(b)) for b in to[np.argsort(-mu)][:4].tolist()]
+        rows, mu = proof.of(0)
+        rivals = [base.spelt(self.problem.action.at(b)) for b in rows[np.argsort(-mu)][:4].tolist()]
         rival = rivals[0] if len(rivals) == 1 else f"one of {'; '.join(rivals)}"
         return (
             f"No contract can implement {base.spelt(self.problem.formulation.implement)}: whatever "

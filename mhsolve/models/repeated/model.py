@@ -33,7 +33,8 @@ from mhsolve.models.moral_hazard.model import (
 from mhsolve.program.block import Contract
 from mhsolve.program.part import Part
 from mhsolve.program.payoff import Payoff
-from mhsolve.program.program import Program, Solution
+from mhsolve.program.program import Program
+from mhsolve.program.solution import Solution
 from mhsolve.program.space import Space
 from mhsolve.spec.problem import Problem
 

@@ -1,7 +1,7 @@
 """Local maximisation of many cells at once, from points that a scan has found.
 
-A cell's function is Σ weight × curve, given as `Terms`: for each payoff, the weights and the curve
-rows, both (cells, t).
+A cell's function is Σ weight × curve, given as `Terms`: for each payoff, the weights and the
+curves' variants, both (cells, t).
 """
 
 from __future__ import annotations
@@ -20,14 +20,14 @@ _STEP_LENGTHS = np.array([1, 1 / 2, 1 / 8, 1 / 64, 1 / 1024, 1e-5, 1e-8])
 
 
 def _select(terms: Terms, cells: Ints) -> Terms:
-    return [(payoff, weights[cells], rows[cells]) for payoff, weights, rows in terms]
+    return [(payoff, weights[cells], variants[cells]) for payoff, weights, variants in terms]
 
 
 def heights(terms: Terms, x: Floats) -> Floats:
     """Each cell's function at several points, x being (cells, points, d)."""
     total = np.zeros(x.shape[:2])
-    for payoff, weights, rows in terms:
-        total += (weights[:, None] * payoff.evaluate(rows[:, None], x)).sum(2)
+    for payoff, weights, variants in terms:
+        total += (weights[:, None] * payoff.evaluate(variants[:, None], x)).sum(2)
     return np.where(np.isnan(total), -np.inf, total)
 
 
@@ -39,8 +39,8 @@ def find_root(terms: Terms, x: Floats, axis: int, low: Floats, high: Floats) -> 
     fixed = {name: x[:, i, None] for i, name in enumerate(space.names) if i != axis}
     for _ in range(100):
         slope = bend = np.zeros(len(todo))
-        for payoff, weights, rows in terms:
-            values = {name: column[rows] for name, column in payoff.arguments.items()} | fixed
+        for payoff, weights, variants in terms:
+            values = {name: column[variants] for name, column in payoff.arguments.items()} | fixed
             values[space.names[axis]] = now[:, None]
             slope = slope + (weights * payoff.slopes[(axis,)](values)).sum(1)
             bend = bend + (weights * payoff.bends[axis, axis](values)).sum(1)
@@ -76,8 +76,8 @@ def climb(terms: Terms, start: Floats) -> Floats:
     axis = int(space.free.argmax())
     # Where the function falls away from an end of the range, that end is the peak.
     slope = sum(
-        (weights * payoff.evaluate(rows, space.inside(start), 1)[..., axis]).sum(1)
-        for payoff, weights, rows in terms
+        (weights * payoff.evaluate(variants, space.inside(start), 1)[..., axis]).sum(1)
+        for payoff, weights, variants in terms
     )
     at = start[:, axis]
     inner = np.flatnonzero(np.where(slope > 0, at < space.high[axis], at > space.low[axis]))

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from mhsolve.arrays import Floats, Ints
@@ -18,21 +20,62 @@ def exchange_rates(beta: Floats, alpha: Floats) -> Floats:
 
 
 class GridFrontier:
-    """Maximises β h + α v over a grid, for weights of any sign, on the hull of (v, h)."""
+    """Maximises β h + α v over a grid, for weights of any sign, on the hull of (v, h).
 
-    def __init__(self, h: Floats, v: Floats) -> None:
-        self.upper, self.upper_rates = upper_hull(v, h)
-        self.h, self.v = h, v
-        self._lower: tuple[Ints, Floats] | None = None
+    Each pair of variants has a hull, and they lie end to end. Segment j runs from vertex j to
+    j + 1 at the `rate` −Δh/Δv. A hull's last vertex has a NaN rate instead.
+    """
 
-    def best(self, beta: Floats, alpha: Floats) -> Ints:
-        rate = exchange_rates(beta, alpha)
-        index = self.upper[self.upper_rates.searchsorted(rate)]
+    def __init__(self, h: Floats, v: Floats, pairs: Ints) -> None:
+        """h and v are (variants, points), and a pair is numbered first × len(v) + second."""
+        self._tables, self._pairs = (h, v), pairs
+        first, second = np.divmod(pairs, len(v))
+        hulls = [upper_hull(v[j], h[i]) for i, j in zip(first, second)]
+        lengths = [len(point) for point, _ in hulls]
+        self.point = np.concatenate([point for point, _ in hulls])  # of the grid, per vertex
+        self.rate = np.concatenate([x for _, rates in hulls for x in (rates, [np.nan])])
+        self.h = h[first.repeat(lengths), self.point]
+        self.v = v[second.repeat(lengths), self.point]
+        self._starts = np.cumsum([0, *lengths])
+        if len(pairs) > 1:
+            self._keys = _ordered(self._starts[:-1].repeat(lengths), np.fmin(self.rate, np.inf))
+
+    def ends(self, variants: Ints) -> tuple[Ints, Ints]:
+        """The first and last vertex of each cell's hull, given its variants (..., 2)."""
+        pair = variants[..., 0].astype(int) * len(self._tables[1]) + variants[..., 1]
+        hull = self._pairs.searchsorted(pair)
+        return self._starts[hull], self._starts[hull + 1] - 1
+
+    def locate(self, rates: Floats, first: Ints) -> Ints:
+        """The best vertex at these exchange rates, on the hulls that start at `first`."""
+        if len(self._pairs) == 1:
+            return self.rate[:-1].searchsorted(rates)
+        return self._keys.searchsorted(_ordered(first, rates))
+
+    def best(self, weights: Floats, variants: Ints) -> Ints:
+        """The best point of the grid for each cell's weights (β, α)."""
+        beta, alpha = weights.T
+        rates = exchange_rates(beta, alpha)
+        index = self._point_at(rates, variants)
         if beta.min(initial=0) < 0:
-            self._lower = self._lower or upper_hull(self.v, -self.h)
-            lower, rates = self._lower
-            index = np.where(beta < 0, lower[rates.searchsorted(rate)], index)
+            index = np.where(beta < 0, self._lower._point_at(rates, variants), index)
         return index
+
+    def _point_at(self, rates: Floats, variants: Ints) -> Ints:
+        first = self._starts if len(self._pairs) == 1 else self.ends(variants)[0]
+        return self.point[self.locate(rates, first)]
+
+    @cached_property
+    def _lower(self) -> GridFrontier:
+        h, v = self._tables
+        return GridFrontier(-h, v, self._pairs)
+
+
+def _ordered(hull: Ints, rates: Floats) -> Floats:
+    """Keys that sort by hull and then by rate, as NumPy sorts complex numbers."""
+    keys = np.empty(rates.shape, complex)
+    keys.real, keys.imag = hull, rates
+    return keys
 
 
 def upper_hull(v: Floats, h: Floats) -> tuple[Ints, Floats]:
@@ -76,7 +119,7 @@ class FirstOrderFrontier:
             np.log(abs(p.evaluate(np.arange(len(p.table)), x[:, None], 1)[:, 0, :, self.axis])).T
             for p in payoffs
         ]
-        # log(−falling′ / rising′) for each pair of rows, (rows of first, rows of second, points)
+        # log(−falling′ / rising′): (variants of the first, variants of the second, points)
         rates = (slopes[0][:, None] - slopes[1][None]) * (1 if self.rising else -1)
         rates = np.nan_to_num(rates, nan=-_LOG_RANGE, posinf=_LOG_RANGE, neginf=-_LOG_RANGE)
         rates = np.maximum.accumulate(rates, axis=2).reshape(-1, len(self.grid))
@@ -89,20 +132,20 @@ class FirstOrderFrontier:
             np.concatenate([self.grid[:1], self.grid, self.grid[-1:]]), len(rates)
         )
 
-    def best(self, weights: Floats, rows: Ints, rough: bool) -> Floats:
+    def best(self, weights: Floats, variants: Ints, rough: bool) -> Floats:
         """The best choice (n, d). A rough one interpolates the condition instead of solving it."""
         gain, cost = weights[:, self.rising], weights[:, 1 - self.rising]
         rate = np.log(np.maximum(gain, 0) / cost)
         if cost.min(initial=1) <= 0:
             rise = sum(
-                weights[:, t] * (p.table[rows[:, t], -1] - p.table[rows[:, t], 0])
+                weights[:, t] * (p.table[variants[:, t], -1] - p.table[variants[:, t], 0])
                 for t, p in enumerate(self.payoffs)
             )
             # A cell that weighs nothing gets the agent's worst point, as on a grid.
             at_top = rise > 0 if self.rising else rise >= 0
             rate = np.where(cost > 0, rate, np.where(at_top, np.inf, -np.inf))
         if len(self.offsets) > 1:
-            pair = rows[:, 0] * len(self.payoffs[1].table) + rows[:, 1]
+            pair = variants[:, 0] * len(self.payoffs[1].table) + variants[:, 1]
             rate = np.clip(rate, -1.2 * _LOG_RANGE, 1.2 * _LOG_RANGE) + self.offsets[pair]
         choice = np.interp(rate, self.rates, self.choices)
         x = choice[:, None]
@@ -113,7 +156,7 @@ class FirstOrderFrontier:
         if len(inner := np.flatnonzero((choice > self.grid[0]) & (choice < self.grid[-1]))):
             right = self.grid.searchsorted(choice[inner])
             bracket = self.grid.take(right - 2, mode="clip"), self.grid.take(right + 1, mode="clip")
-            weights, rows = weights[inner, :, None], rows[inner, :, None]
-            terms = [(p, weights[:, t], rows[:, t]) for t, p in enumerate(self.payoffs)]
+            weights, variants = weights[inner, :, None], variants[inner, :, None]
+            terms = [(p, weights[:, t], variants[:, t]) for t, p in enumerate(self.payoffs)]
             x[inner] = find_root(terms, x[inner], self.axis, *bracket)
         return x

@@ -25,30 +25,38 @@ class Line(NamedTuple):
     d_alpha: Floats
     d_beta: Floats
     limit: Floats
+    first: Ints  # (n, cells): the ends of each cell's hull
+    last: Ints
 
 
 class Hull:
-    """Segment j runs from vertex j to j + 1. A part's last vertex has a NaN rate instead."""
+    """Its vertices, segments and rates are those of each part's `GridFrontier` in turn."""
 
     def __init__(self, frontiers: Sequence[tuple[GridFrontier, Space]], outputs: int) -> None:
         self.frontiers, self.outputs = [frontier for frontier, _ in frontiers], outputs
-        self.v = np.concatenate([f.v[f.upper] for f in self.frontiers])
-        self.h = np.concatenate([f.h[f.upper] for f in self.frontiers])
-        self.point = np.concatenate([f.upper for f in self.frontiers])  # in its part's space
-        self.x = np.concatenate([space.points(f.upper) for f, space in frontiers])
-        self.rate = np.concatenate([np.append(f.upper_rates, np.nan) for f in self.frontiers])
+        self.v = np.concatenate([f.v for f in self.frontiers])
+        self.h = np.concatenate([f.h for f in self.frontiers])
+        self.rate = np.concatenate([f.rate for f in self.frontiers])
+        self.point = np.concatenate([f.point for f in self.frontiers])  # in its part's space
+        self.x = np.concatenate([space.points(f.point) for f, space in frontiers])
         self.length = np.append(self.v[1:] - self.v[:-1], 0)
-        ends = np.cumsum([0] + [len(f.upper) for f in self.frontiers])
-        self.first, self.last = ends[:-1].repeat(outputs), ends[1:].repeat(outputs) - 1  # per cell
+        self.starts = np.cumsum([0] + [len(f.point) for f in self.frontiers[:-1]]).tolist()
 
-    def locate(self, beta: Floats, alpha: Floats) -> Ints:
+    def ends(self, variants: Sequence[Ints]) -> tuple[Ints, Ints]:
+        """Each cell's first and last vertex (n, cells), from each part's (n, outputs, 2)."""
+        ends = [np.add(f.ends(v), s) for f, v, s in zip(self.frontiers, variants, self.starts)]
+        first, last = np.concatenate(ends, axis=2)
+        return first, last
+
+    def locate(self, beta: Floats, alpha: Floats, first: Ints) -> Ints:
         """The best vertex of each cell (..., cells), for β ≥ 0."""
-        rates, q = exchange_rates(beta, alpha), self.outputs
-        found = [
-            f.upper_rates.searchsorted(rates[..., i * q : (i + 1) * q])
-            for i, f in enumerate(self.frontiers)
-        ]
-        return self.first + (found[0] if len(found) == 1 else np.concatenate(found, axis=-1))
+        rates, found = exchange_rates(beta, alpha), []
+        if len(self.frontiers) == 1:
+            return self.frontiers[0].locate(rates, first)
+        for i, (frontier, start) in enumerate(zip(self.frontiers, self.starts)):
+            own = slice(i * self.outputs, (i + 1) * self.outputs)
+            found.append(start + frontier.locate(rates[..., own], first[..., own] - start))
+        return np.concatenate(found, axis=-1)
 
     def search(self, line: Line, vertex: Ints, descent: Floats) -> tuple[Floats, Ints]:
         """Minimise n duals along their lines, where each starts to fall at the rate `descent`.
@@ -79,7 +87,8 @@ class Hull:
     ) -> tuple[Floats, Ints, Floats]:
         """Go through the nearest segments either side of each cell, as far as they are complete."""
         (offsets, signs), (n, cells) = _window(width), vertex.shape
-        segment = np.minimum(np.maximum(vertex[:, None] + offsets, self.first - 1), self.last)
+        segment = np.maximum(vertex[:, None] + offsets, line.first[:, None] - 1)
+        segment = np.minimum(segment, line.last[:, None])
         rate, each = self.rate[segment], np.arange(n)
         closing = signs * (line.d_alpha[:, None] - rate * line.d_beta[:, None])
         apart = np.maximum(signs * (rate * line.beta[:, None] - line.alpha[:, None]), 0)
@@ -88,12 +97,12 @@ class Hull:
         within = (ties <= np.minimum(horizon, line.limit)[:, None]) & (ties < np.inf)
         most = int(within.sum(1).max()) + 1
         order = ties.argsort(1, kind="stable")[:, :most]
-        lanes, falls = each[:, None], (closing * self.length[segment]).reshape(n, -1)
-        within = within[lanes, order]
-        taken = np.where(within, falls[lanes, order], 0).cumsum(1)
+        lines, falls = each[:, None], (closing * self.length[segment]).reshape(n, -1)
+        within = within[lines, order]
+        taken = np.where(within, falls[lines, order], 0).cumsum(1)
         ring, cell = np.divmod(order, cells)
         passed, stop = within & (taken < left[:, None]), (taken >= left[:, None]).argmax(1)
-        moves = np.bincount((lanes * cells + cell)[passed], signs[ring[passed], 0], vertex.size)
+        moves = np.bincount((lines * cells + cell)[passed], signs[ring[passed], 0], vertex.size)
         vertex += moves.reshape(n, cells).astype(int)
         ended, last = taken[:, -1] >= left, cell[each, stop]
         vertex[each, last] -= ended * (ring[each, stop] % 2)
@@ -110,9 +119,8 @@ class Hull:
             rising = np.maximum(low, 1e-12)[:, None] * 2.0**_RUNGS
             even = low[:, None] + (high - low)[:, None] * (_RUNGS / _RUNGS[-1])
             t = np.minimum(np.where(high[:, None] < np.inf, even, rising), line.limit[:, None])
-            at = self.locate(
-                np.maximum(beta + t[..., None] * d_beta, 0), alpha + t[..., None] * d_alpha
-            )
+            on_h, on_v = np.maximum(beta + t[..., None] * d_beta, 0), alpha + t[..., None] * d_alpha
+            at = self.locate(on_h, on_v, line.first[:, None])
             now = vertex[:, None]
             gains = d_alpha * (self.v[at] - self.v[now]) + d_beta * (self.h[at] - self.h[now])
             gains[:, 0] = 0

@@ -15,21 +15,21 @@ _WORTH_PRUNING = 30_000  # points
 
 
 class Scan:
-    """Weights and rows are (cells, t): each cell's function is Σ weight × table[row]."""
+    """Weights and variants are (cells, t): each cell's function is Σ weight × table[variant]."""
 
     def __init__(self, table: Floats, shape: tuple[int, ...]) -> None:
         self.table, self.shape = table, shape
 
-    def best(self, weights: Floats, rows: Ints) -> Ints:
+    def best(self, weights: Floats, variants: Ints) -> Ints:
         few_curves = len(self.table) <= 4 * weights.shape[1]
         if self.table.shape[1] >= _WORTH_PRUNING and self.shape[-1] >= _RUN and few_curves:
-            return self._best_in_runs(self._dense(weights, rows))
-        return np.concatenate([values.argmax(1) for values in self._values(weights, rows)])
+            return self._best_in_runs(self._dense(weights, variants))
+        return np.concatenate([values.argmax(1) for values in self._values(weights, variants)])
 
-    def peaks(self, weights: Floats, rows: Ints, along: tuple[bool, ...], most: int) -> Ints:
-        """The highest local maxima along the marked axes, as rows of (cell, point)."""
+    def peaks(self, weights: Floats, variants: Ints, along: tuple[bool, ...], most: int) -> Ints:
+        """The highest local maxima along the marked axes, as pairs of (cell, point)."""
         found, done = [], 0
-        for values in self._values(weights, rows):
+        for values in self._values(weights, variants):
             grid = values.reshape(-1, *self.shape)
             is_peak = np.ones(grid.shape, bool)
             for axis in 1 + np.flatnonzero(along):
@@ -45,18 +45,20 @@ class Scan:
             done += len(values)
         return np.concatenate(found)
 
-    def _dense(self, weights: Floats, rows: Ints) -> Floats:
+    def _dense(self, weights: Floats, variants: Ints) -> Floats:
         curves = len(self.table)
-        flat = rows + curves * np.arange(len(rows))[:, None]
-        return np.bincount(flat.ravel(), weights.ravel(), len(rows) * curves).reshape(-1, curves)
+        flat = variants + curves * np.arange(len(variants))[:, None]
+        return np.bincount(flat.ravel(), weights.ravel(), len(variants) * curves).reshape(
+            -1, curves
+        )
 
-    def _values(self, weights: Floats, rows: Ints) -> Iterator[Floats]:
+    def _values(self, weights: Floats, variants: Ints) -> Iterator[Floats]:
         """The cells' functions on the whole grid, a few cells at a time."""
-        # A matrix product does about 16 multiplications in the time that one gathered row takes.
+        # A matrix product does about 16 multiplications in the time that one gathered curve takes.
         by_product = len(self.table) <= 16 * weights.shape[1]
         size = max(1, _CHUNK // self.table.shape[1] // (1 if by_product else weights.shape[1]))
-        for i in range(0, len(rows), size):
-            w, r = weights[i : i + size], rows[i : i + size]
+        for i in range(0, len(variants), size):
+            w, r = weights[i : i + size], variants[i : i + size]
             yield (
                 self._dense(w, r) @ self.table if by_product else (w[:, None] @ self.table[r])[:, 0]
             )
@@ -72,10 +74,10 @@ class Scan:
         chord = np.array([1 - along, along]).T
         index = starts + np.arange(_RUN)[:, None]
         sag = np.empty((2, *first.shape))
-        for row, curve in enumerate(self.table):
+        for variant, curve in enumerate(self.table):
             off_chord = curve[index]
-            off_chord -= chord @ np.array([first[row], last[row]])
-            sag[0, row], sag[1, row] = off_chord.max(0), -off_chord.min(0)
+            off_chord -= chord @ np.array([first[variant], last[variant]])
+            sag[0, variant], sag[1, variant] = off_chord.max(0), -off_chord.min(0)
         return starts, first, last, sag.reshape(-1, len(starts))
 
     def _best_in_runs(self, dense: Floats) -> Ints:

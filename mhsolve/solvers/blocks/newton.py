@@ -8,21 +8,77 @@ from __future__ import annotations
 
 import numpy as np
 
-from mhsolve.arrays import Flags, Floats
-from mhsolve.program.block import Block
+from mhsolve.arrays import Flags, Floats, Ints
+from mhsolve.program.block import Contract
 from mhsolve.program.family import Lagrangian, Response
-from mhsolve.program.program import Program
-from mhsolve.solvers.blocks.dual import SLACK, BlockAnswer, BlockDual, tempting
-from mhsolve.watch import Watch
+from mhsolve.solvers.blocks.task import BlockAnswer, BlockTask
+from mhsolve.tolerances import ROW_SLACK
 
 _MOST_STEPS = 80
+
+
+class BlockDual:
+    """The Lagrangian as row 0 + Σ ν × row. Rows are scaled to their natural units.
+
+    Row 0 is the objective, with the coupling rows at their fixed prices. For a block that must
+    satisfy them alone, the coupling rows follow it instead. The local `rows` come last.
+    """
+
+    def __init__(self, task: BlockTask, start: BlockAnswer) -> None:
+        program, block, self.fixed = task.program, task.block, start.prices
+        self.program, self.block = program, block
+        self.unit = program.block_unit(block, start.prices)
+        free = slice(1, len(start.prices) if task.alone else 0)
+        self.natural, self.signed = self.unit / program.row_units[free], program.equal[free]
+        self.coupling = len(self.natural)
+        ledger = (start.prices[block.coupling] @ block.coefficients)[None]
+        if task.alone:
+            ledger = block.coefficients * np.append(start.prices[0], self.natural)[:, None]
+            ledger[:, 0] -= np.append(start.prices[0], self.natural) * program.target
+        a, k = block.action, block.setting
+        self.constant = ledger @ block.constants()  # (rows,)
+        # per part: (rows, outputs, terms)
+        self.weights = [ledger[:, None, p.accounts] * p.weight[a, k] for p in block.family.parts]
+        self.nu, self.rows = start.prices[free] / self.natural, start.rows[:0]
+        self.add(start.rows, start.mu)
+
+    def add(self, rows: Ints, mu: Floats | float = 0.0) -> None:
+        if not len(rows):
+            return
+        block, local = self.block, self.block.family.local
+        natural = self.unit / self.program.local_units(block, rows)
+        constants = local.constants(block.action, block.setting, rows)
+        self.constant = np.concatenate([self.constant, natural * constants])
+        added = [np.zeros((len(rows), *weights.shape[1:])) for weights in self.weights]
+        for term in local.terms(block.action, block.setting, rows):
+            added[term.part][..., term.curve] += (
+                natural[:, None] * term.spread(block.outputs).weight
+            )
+        self.weights = [np.concatenate(pair) for pair in zip(self.weights, added)]
+        self.rows = np.concatenate([self.rows, rows])
+        self.natural = np.concatenate([self.natural, natural])
+        self.nu = np.concatenate([self.nu, mu / natural])
+        self.signed = np.concatenate([self.signed, np.zeros(len(rows), bool)])
+
+    def drop_idle(self) -> None:
+        """Forget the local rows whose multipliers are zero."""
+        kept = (self.nu > 0) | (np.arange(len(self.nu)) < self.coupling)
+        held, self.rows = np.append(True, kept), self.rows[kept[self.coupling :]]
+        self.constant, self.weights = self.constant[held], [w[held] for w in self.weights]
+        self.nu, self.natural, self.signed = self.nu[kept], self.natural[kept], self.signed[kept]
+
+    def answer(self, value: float, contract: Contract | None = None) -> BlockAnswer:
+        prices = self.fixed.copy()
+        actual = np.where(self.signed, self.nu, np.maximum(self.nu, 0)) * self.natural
+        prices[1 : 1 + self.coupling] = actual[: self.coupling]
+        return BlockAnswer(value, prices, self.rows, actual[self.coupling :], contract)
 
 
 def _evaluate(dual: BlockDual, nu: Floats) -> tuple[Lagrangian, Response]:
     full, block = np.concatenate([[1], nu]), dual.block
     weights = [(full @ w.reshape(len(full), -1)).reshape(1, *w.shape[1:]) for w in dual.weights]
-    rows = [part.row[block.action, block.setting, None] for part in block.family.parts]
-    at = Lagrangian(block.family.parts, full @ dual.constant[:, None], weights, rows)
+    variants = [part.variant[block.action, block.setting, None] for part in block.family.parts]
+    at = Lagrangian(block.family.parts, full @ dual.constant[:, None], weights, variants)
     return at, at.maximise()
 
 
@@ -32,19 +88,24 @@ def _derivatives(dual: BlockDual, at: Lagrangian, response: Response) -> tuple[F
         gradient = gradient + np.einsum("rqt,qt->r", dual.weights[i][1:], response.curves[i][0])
         axis, x = int(part.space.free.argmax()), response.choices[i][0]
         (inner,) = ((x > part.space.low) & (x < part.space.high))[:, axis].nonzero()
-        rows, x = at.rows[i][0, inner], x[inner]
-        bends = (part.curves(rows, x, 2)[..., axis, axis] * at.weights[i][0, inner]).sum(1)
-        g = np.einsum("rqt,qt->rq", dual.weights[i][1:, inner], part.curves(rows, x, 1)[..., axis])
+        variants, x = at.variants[i][0, inner], x[inner]
+        bends = (part.curves(variants, x, 2)[..., axis, axis] * at.weights[i][0, inner]).sum(1)
+        g = np.einsum(
+            "rqt,qt->rq", dual.weights[i][1:, inner], part.curves(variants, x, 1)[..., axis]
+        )
         g = np.where(bends < 0, g / np.sqrt(-bends), 0)
         hessian += g @ g.T
     return gradient / dual.unit, hessian / dual.unit
 
 
-def solve_by_newton(
-    program: Program, block: Block, start: BlockAnswer, cutoff: float, alone: bool, watch: Watch
-) -> BlockAnswer:
+def applies(task: BlockTask, start: BlockAnswer) -> bool:
+    return task.block.family.strictly_concave and start.prices[0] > 0
+
+
+def solve(task: BlockTask, start: BlockAnswer) -> BlockAnswer:
     """The best multipliers found, with a contract only if the iteration converged."""
-    dual = BlockDual(program, block, start, alone)
+    program, block, _, cutoff, watch = task
+    dual = BlockDual(task, start)
     at, response = _evaluate(dual, dual.nu)
     lowest = max(cutoff, response.value[0] - 1e4 * dual.unit)  # below it, suspect infeasibility
     damping, moved = 1e-2, True
@@ -55,15 +116,15 @@ def solve_by_newton(
             break
         if moved:
             contract = block.contract(response)
-            if len(entering := tempting(program, block, block.margins(contract), dual.to)):
+            if len(entering := program.most_violated(block, contract, dual.rows)):
                 dual.drop_idle()
                 dual.add(entering)
             gradient, hessian = _derivatives(dual, at, response)
             short, size = np.where(dual.signed, abs(gradient), -gradient), abs(dual.nu)
-            if short.max(initial=0) <= SLACK and size @ abs(gradient) <= SLACK / 10 * (
+            if short.max(initial=0) <= ROW_SLACK and size @ abs(gradient) <= ROW_SLACK / 10 * (
                 1 + size.sum()
             ):
-                return dual.answer(value, dual.nu, contract)
+                return dual.answer(value, contract)
             if not np.isfinite(hessian).all():
                 break
         damped = hessian + damping * np.eye(len(gradient))
@@ -78,7 +139,7 @@ def solve_by_newton(
         else:
             damping = max(8 * damping, expected / (step @ step))
     value = float(response.value[0])
-    return dual.answer(value, dual.nu) if value < start.value else start
+    return dual.answer(value) if value < start.value else start
 
 
 def _bounded_step(hessian: Floats, gradient: Floats, nu: Floats, signed: Flags) -> Floats:
@@ -97,7 +158,7 @@ def _bounded_step(hessian: Floats, gradient: Floats, nu: Floats, signed: Flags) 
             continue
         step = target
         pull = np.where(free, 0, gradient + hessian @ step)
-        if pull.min(initial=0) >= -SLACK / 100:
+        if pull.min(initial=0) >= -ROW_SLACK / 100:
             break
         free[pull.argmin()] = True
     return np.where(signed, step, np.maximum(step, -nu))

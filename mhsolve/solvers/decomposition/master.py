@@ -26,7 +26,7 @@ class Master(CoupledLP):
         super().__init__(program, watch, Phase.ONE)
         self.contracts: list[Contract] = []
         self._known: set[tuple[int, bytes, bytes]] = set()
-        width = program.families[0].rows.shape[1]
+        width = program.families[0].coupling.shape[1]
         self._rows = np.zeros((0, width), int)  # (columns, r): the program rows that each enters
         self._amounts = np.zeros((0, width))  # if it took its pool's whole capacity
         self._pool, self._columns = np.zeros(0, int), np.zeros(0, int)
@@ -45,7 +45,7 @@ class Master(CoupledLP):
         amounts = np.array([b.coefficients @ b.totals(c) for b, c in zip(blocks, contracts)])
         pool = np.array([block.pool for block in blocks])
         self.contracts += contracts
-        self._rows = np.concatenate([self._rows, [block.rows for block in blocks]])
+        self._rows = np.concatenate([self._rows, [block.coupling for block in blocks]])
         self._amounts = np.concatenate([self._amounts, amounts * program.capacity[pool, None]])
         self._pool = np.append(self._pool, pool)
         self._columns = np.append(self._columns, self._place(np.arange(first, len(self.contracts))))

@@ -14,15 +14,18 @@ from dataclasses import replace
 import numpy as np
 
 from mhsolve.arrays import Floats
-from mhsolve.certificate.bound import NUDGES, nudged
+from mhsolve.certificate.bound import perturbed
 from mhsolve.errors import SolverError
 from mhsolve.options import SolverOptions
 from mhsolve.program.block import Contract
-from mhsolve.program.program import Multipliers, Program, Solution
+from mhsolve.program.program import Program
+from mhsolve.program.solution import Multipliers, Solution
+from mhsolve.solvers.decomposition.best_first import BestFirst
 from mhsolve.solvers.decomposition.master import Master
 from mhsolve.solvers.decomposition.pricing import Pricer
 from mhsolve.solvers.refinement.merge import merge_solution
 from mhsolve.solvers.refinement.polish import merged, polish
+from mhsolve.tolerances import LARGER_PERTURBATIONS
 from mhsolve.watch import Stopped, Watch
 
 
@@ -34,9 +37,12 @@ class DantzigWolfe:
         self.master = Master(program, watch)
         self.pricer = Pricer(program, watch, options.tolerance)
 
-    def solve(self, program: Program, seeds: Sequence[Contract] = ()) -> Solution:
-        """`seeds` are further columns for the master. They must satisfy their incentive rows."""
+    def solve(
+        self, program: Program, seeds: Sequence[Contract] = (), start: Multipliers | None = None
+    ) -> Solution:
+        """`seeds` are columns that satisfy their local rows. Pricing begins at `start`."""
         self.program = self.pricer.program = program
+        self._given = start
         self.master.retarget(program)
         self._best = Solution.empty()
         self._shares: Floats | None = None
@@ -56,23 +62,12 @@ class DantzigWolfe:
         return solution
 
     def _best_block(self) -> Solution:
-        """Branch and bound over blocks, each with prices of its own."""
-        program, pricer = self.program, self.pricer
-        pricer.set_prices(np.tile(program.natural_prices, (program.blocks, 1)))
-        self._witness = pricer.multipliers
-        cutoff = np.full(program.blocks, -np.inf)
-        while (top := pricer.next_block(cutoff)) is not None:
-            self._count_round(f"bound {pricer.bound:.9g}")
-            answer = pricer.solve(top, cutoff, alone=True)
-            pricer.missed = True
-            if answer.contract is None:
-                continue
-            value = program.slack([answer.contract], np.ones(1))[0]
-            if value > cutoff[top]:
-                self._best = Solution([answer.contract], np.ones(1), None)
-                cutoff[:] = value + pricer.negligible(np.eye(1, len(program.rhs))[0], value)
-        self._best.multipliers = pricer.multipliers
-        return self._finished(self._best)
+        search = BestFirst(self.program, self.watch, self.options.tolerance, self._given)
+        self._witness = search.pricer.multipliers
+        while search.step():
+            self._best = search.leader
+            self._count_round(f"bound {search.pricer.bound:.9g}")
+        return self._finished(search.leader)
 
     def _best_lottery(self, seeds: Sequence[Contract]) -> Solution:
         master, pricer = self.master, self.pricer
@@ -90,7 +85,7 @@ class DantzigWolfe:
             master.solve()
             if master.lp.feasible:
                 self._shares = master.shares
-            if not self._price(master.prices()) and not self._price_past_cliffs():
+            if not self._price(master.prices()) and not self._price_perturbed():
                 break
             proposal = self._propose() if master.lp.feasible else None
         if not master.lp.feasible:
@@ -102,24 +97,24 @@ class DantzigWolfe:
         """Give every pool a first column, proposing it if it is feasible alone."""
         program, pricer = self.program, self.pricer
         many_rows = len(program.rhs) > 2
-        prices = np.eye(1, len(program.rhs))[0] if many_rows else program.natural_prices
-        pricer.set_prices(prices)
+        prices = program.objective_only if many_rows else program.natural_prices
+        pricer.restart(self._given or replace(pricer.multipliers, prices=prices))
+        prices = pricer.multipliers.prices
         unbounded = np.full(program.blocks, -np.inf)
         top = pricer.next_block(unbounded) if program.single_lottery else None
         if top is not None and (proposal := self._alone(top)):
             return proposal
         self.master.add(pricer.improving(self.master.floors(prices)))
-        if program.steep and not program.families[0].has_incentives:
-            self.master.add(self._off_the_cliffs())
+        if program.steep and not program.families[0].local.count:
+            self.master.add(self._moderate_contracts())
         return None
 
-    def _off_the_cliffs(self) -> list[Contract]:
+    def _moderate_contracts(self) -> list[Contract]:
         """For each pool a contract that no one hates. One worth −1e15 cannot fill a pool alone."""
         family = self.program.families[0]
         local = np.unique(family.pool[family.setting], return_index=True)[1]
         weights = np.tile(np.append(0, 1 / self.program.units(family)[1:]), (len(local), 1))
-        none = np.zeros((len(local), 0), int)
-        response = family.lagrangian(local, weights, none, 0.0 * none).maximise()
+        response = family.lagrangian(local, weights).maximise()
         return [self.program.block(number).contract(response, i) for i, number in enumerate(local)]
 
     def _alone(self, block: int) -> Solution | None:
@@ -128,7 +123,7 @@ class DantzigWolfe:
         if answer.contract is None:
             return None
         multipliers = self.pricer.multipliers
-        multipliers.store(np.array([block]), answer.to[None], answer.mu[None])
+        multipliers.store_one(block, answer.rows, answer.mu)
         multipliers.prices = answer.prices
         return Solution([answer.contract], np.ones(1), multipliers)
 
@@ -162,7 +157,7 @@ class DantzigWolfe:
             self._bound, self._witness = bound, pricer.multipliers.copy()
         return self.master.add(contracts)
 
-    def _price_past_cliffs(self) -> bool:
+    def _price_perturbed(self) -> bool:
         """A choice worth −1e15 can win the pricing by a hair though the master cannot use it.
 
         If the bound is still open, price again with utility worth a little more.
@@ -171,8 +166,8 @@ class DantzigWolfe:
         gap = self._bound - self.master.objective if feasible else self.pricer.bound
         if not program.steep or gap < 1e-10 * program.row_units[0] * feasible:
             return False
-        for size in NUDGES:
-            raised = nudged(program, prices, size)
+        for size in LARGER_PERTURBATIONS:
+            raised = perturbed(program, prices, size)
             raised[0] = prices[0] or size
             if self._price(raised):
                 return True
@@ -183,12 +178,13 @@ class DantzigWolfe:
         """Whether the latest bound meets the proposal, which an older column may beat."""
         program, prices = self.program, self.pricer.multipliers.prices
         value = program.slack(proposal.contracts, proposal.masses)[0]
-        reach = program.capacity @ self.master.floors(prices) - prices @ program.target
+        columns = program.capacity @ self.master.floors(prices) - prices @ program.target
         slack = self.pricer.negligible(prices, value) * program.capacity.sum()
-        return bool(max(reach, self.pricer.bound) - value <= 20 * slack)
+        return bool(max(columns, self.pricer.bound) - value <= 20 * slack)
 
     def _count_round(self, state: str) -> None:
         self._rounds += 1
+        self.watch.work["round"] += 1
         self.watch.check(f"dw: round {self._rounds}, {state}")
         if self._rounds > self.options.dw.max_rounds:
             raise Stopped
@@ -201,7 +197,7 @@ class DantzigWolfe:
     def _finished(self, solution: Solution) -> Solution:
         """With continuous choices, make them exact and clear away lotteries between neighbours."""
         program = self.program
-        exact = all(part.strictly_concave for part in program.parts)
+        exact = all(family.strictly_concave for family in program.families)
         if not program.continuous or not solution.contracts:
             return solution
         if exact and all(contract.is_sure for contract in solution.contracts):

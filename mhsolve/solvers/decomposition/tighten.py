@@ -13,11 +13,11 @@ _FAR = np.array([-1, -1 / 2, -1 / 6, -1 / 20, 1 / 20, 1 / 4, 1])  # as shares of
 
 
 def rescale(
-    family: Family, blocks: Ints, weights: Floats, to: Ints, mu: Floats, cutoff: Floats
+    family: Family, blocks: Ints, weights: Floats, rows: Ints, mu: Floats, cutoff: Floats
 ) -> Floats:
     """The best multiple of each block's multipliers, which suits them to new prices."""
-    origin = family.lagrangian(blocks, weights, to, 0 * mu)
-    direction = family.lagrangian(blocks, 0 * weights, to, mu)
+    origin = family.lagrangian(blocks, weights, rows, 0 * mu)
+    direction = family.lagrangian(blocks, 0 * weights, rows, mu)
     first = origin.maximise(rough=True)
     return mu * _line_search(origin, direction, first, np.ones(len(blocks)), cutoff)[:, None]
 
@@ -27,36 +27,39 @@ def price_best_deviation(
     units: Floats,
     blocks: Ints,
     weights: Floats,
-    to: Ints,
+    rows: Ints,
     mu: Floats,
     cutoff: Floats,
     suspects: Ints,
 ) -> tuple[Ints, Floats]:
     """Raise the multiplier on the deviation that pays most for its distance from the action."""
-    to, mu = np.column_stack([to, family.action[blocks]]), np.column_stack([mu, 0.0 * blocks])
-    origin = family.lagrangian(blocks, weights, to, mu)
+    assert family.obedience is not None
+    rows, mu = np.column_stack([rows, family.action[blocks]]), np.column_stack([mu, 0.0 * blocks])
+    origin = family.lagrangian(blocks, weights, rows, mu)
     first = origin.maximise(rough=True)
-    to[:, -1], gain, distance = _best_deviation(family, blocks, first, suspects)
+    rows[:, -1], gain, distance = _best_deviation(family, blocks, first, suspects)
     unit_mu = np.zeros(mu.shape)
     unit_mu[:, -1] = 1
-    direction = family.lagrangian(blocks, 0 * weights, to, unit_mu)
-    if not all(part.separable for part in family.parts):  # the new deviation has its own curve
-        origin = origin._replace(rows=direction.rows)
+    direction = family.lagrangian(blocks, 0 * weights, rows, unit_mu)
+    if not family.local.own_curves:  # the new deviation has its own curve
+        origin = origin._replace(variants=direction.variants)
         first = origin.maximise(rough=True)
-    size = distance * units[family.motive]
+    size = distance * units[family.obedience.account]
     guess = (abs(weights) @ units) / size * np.clip(gain / size, 0.05, 1)
     raised = _line_search(origin, direction, first, guess, cutoff)
-    same = to[:, :-1] == to[:, -1:]
+    raised = np.where(rows[:, -1] == family.action[blocks], 0, raised)  # none was open
+    same = rows[:, :-1] == rows[:, -1:]
     same &= mu[:, :-1] > 0
     mu[:, :-1] += same * raised[:, None]
     mu[:, -1] = np.where(same.any(1), 0, raised)
-    return to, mu
+    return rows, mu
 
 
 def _best_deviation(
     family: Family, blocks: Ints, response: Response, suspects: Ints
 ) -> tuple[Ints, Floats, Floats]:
     """Among a few candidates: near and far actions, and those that bound in solved blocks."""
+    assert family.obedience is not None
     a, k, actions = family.action[blocks, None], family.setting[blocks, None], len(family.p)
     if actions <= len(_NEAR) + len(_FAR) + len(suspects):
         others = np.tile(np.arange(actions), (len(blocks), 1))
@@ -64,21 +67,19 @@ def _best_deviation(
         offsets = np.append(_NEAR, (_FAR * actions).astype(int))
         others = np.clip(a + offsets, 0, actions - 1)
         others = np.column_stack([others, np.tile(suspects, (len(blocks), 1))])
-    gains = family.base[others, k, family.motive] - family.base[a, k, family.motive]
+    gains = -family.obedience.constants(a, k, others)
     for part, x, curves in zip(family.parts, response.choices, response.curves):
         if part.motivates:
-            own, reach = curves[:, None, :, len(part.accounts) - 1], part.reach[..., -1]
+            own, weight = curves[:, None, :, len(part.accounts) - 1], part.weight[..., -1]
             theirs = own
             if not part.separable:
-                rows = part.row[others, k, :, -1:]
-                theirs = part.payoffs[-1].evaluate(rows, x[:, None])[..., 0]
-            gains += np.einsum("...q,...q", reach[others, k], theirs)
-            gains -= np.einsum("...q,...q", reach[a, k], own)
+                variants = part.variant[others, k, :, -1:]
+                theirs = part.payoffs[-1].evaluate(variants, x[:, None])[..., 0]
+            gains += np.einsum("...q,...q", weight[others, k], theirs)
+            gains -= np.einsum("...q,...q", weight[a, k], own)
     apart = family.p[others, k] - family.p[a, k]
     distance = np.sqrt(np.einsum("ncq,ncq->nc", apart, apart) * apart.shape[2]) + 1e-6
-    is_open = others != a
-    if family.allowed is not None:
-        is_open &= family.allowed[others, k]
+    is_open = family.obedience.holds_in(a, k, others)
     each, best = np.arange(len(blocks)), np.where(is_open, gains / distance, -np.inf).argmax(1)
     chosen = np.where(is_open[each, best], others[each, best], a[:, 0])
     return chosen, gains[each, best], distance[each, best]
@@ -93,7 +94,7 @@ def _line_search(
     todo = np.flatnonzero((slope < 0) & (first.value > cutoff))
     origin, direction, cutoff = origin.select(todo), direction.select(todo), cutoff[todo]
     t, best = guess[todo], first.value[todo]
-    # The bracket's two ends, each as rows of step, value and slope.
+    # The bracket's two ends, each as arrays of step, value and slope.
     low, high = np.array([0 * t, best, slope[todo]]), np.full((3, len(t)), np.inf)
     for round_ in range(_SEARCH_STEPS):
         if not len(todo):

@@ -56,7 +56,7 @@ def solve_repeated(
 
 
 def automatic(step: Program) -> str:
-    traced = step.families[0].has_hull and not step.steep
+    traced = step.families[0].hull is not None and not step.steep
     return "dw" if step.continuous or traced or step.nonzeros > _SMALL_LP else "lp"
 
 

@@ -16,8 +16,9 @@ from mhsolve.errors import SolverError
 from mhsolve.program.block import Contract, blend
 from mhsolve.program.cells.frontier import upper_hull
 from mhsolve.program.part import Part
-from mhsolve.program.program import Multipliers, Program, Solution
-from mhsolve.solvers.blocks.subproblem import solve_together, suits_frontier
+from mhsolve.program.program import Program
+from mhsolve.program.solution import Multipliers, Solution
+from mhsolve.solvers.blocks.frontier import solve_together, suits
 from mhsolve.solvers.refinement.polish import merged
 from mhsolve.solvers.runner import Runner
 from mhsolve.watch import Stopped, Watch
@@ -40,10 +41,11 @@ class Tracer(Protocol):
 
 
 def make_tracer(method: str, program: Program, levels: Floats, runner: Runner) -> Tracer:
-    if method == "dw" and suits_frontier(program, program.families[0]):
+    one_hull = all(len(p.table) == 1 for part in program.parts for p in part.payoffs)
+    if method == "dw" and one_hull and suits(program, program.families[0]):
         return FrontierTracer(levels, runner)
     pay = program.parts[0]
-    if method == "dw" and pay.strictly_concave and len(pay.frontiers) == 1 and not program.steep:
+    if method == "dw" and pay.strictly_concave and one_hull and not program.steep:
         return FineTracer(pay, levels, runner)
     return LevelByLevel(method, levels, runner)
 
@@ -177,7 +179,7 @@ class FrontierTracer:
             points, shares = (array[:, i * q : (i + 1) * q] for array in columns[1:])
             for t, payoff in enumerate(part.payoffs):
                 mean = (payoff.table[0, points] * shares).sum(2)
-                totals[:, part.accounts[t]] += (part.reach[a, k, :, t] * mean).sum(1)
+                totals[:, part.accounts[t]] += (part.weight[a, k, :, t] * mean).sum(1)
         worth, level = (family.coefficients[k] @ totals[..., None])[..., 0].T
         # An end of the hull that leads only by rounding is not worth any loss in the objective.
         rounding = 1e-14 * (abs(level).max() + self.program.row_units[1])
@@ -203,16 +205,17 @@ class FrontierTracer:
     def _price(self, prices: Floats, floors: Floats, lanes: Multipliers) -> _Columns:
         """Every block's best contract at each row of prices, where it beats that row's floor."""
         family, hull, blocks = self.family, self.family.hull, self.program.blocks
+        assert hull is not None
         every, found = np.arange(len(prices) * blocks), []
-        size = max(1, _LANE_CELLS // max(len(hull.first), len(family.p)))
+        size = max(1, _LANE_CELLS // max(self.program.block(0).cells, len(family.p)))
         for some in np.array_split(every, 1 + len(every) // size):
             row, block = np.divmod(some, blocks)
-            weights = family.weights(block, prices[row])
+            weights = family.own_weights(block, prices[row])
             ended = solve_together(
-                self.program, family, block, weights, *lanes.among(some), floors[row], self.watch
+                self.program, family, block, weights, lanes.among(some), floors[row], self.watch
             )
             known = ended.value < np.inf
-            lanes.store(some[known], ended.to[known], ended.mu[known])
+            lanes.store(some[known], ended.rows[known], ended.mu[known])
             vertex, share = ended.vertex[ended.solved], ended.share[ended.solved]
             points = hull.point[np.stack([vertex, vertex + (share > 0)], axis=2)]
             found.append((block[ended.solved], points, np.stack([1 - share, share], axis=2)))
@@ -229,7 +232,7 @@ class FrontierTracer:
 
 def _multipliers(lanes: Multipliers, prices: Floats, row: int, blocks: int) -> Multipliers:
     own = slice(row * blocks, (row + 1) * blocks)
-    return Multipliers(prices, lanes.to[own], lanes.mu[own], lanes.impossible[own])
+    return Multipliers(prices, lanes.rows[own], lanes.mu[own], lanes.impossible[own])
 
 
 def _solution(

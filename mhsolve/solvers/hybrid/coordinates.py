@@ -15,9 +15,9 @@ _EDGE = 1e-10  # of a range's width: SQP stays this far from an end, where a slo
 
 
 class Coordinates:
-    def __init__(self, part: Part, rows: Ints, x: Floats, chance: Floats) -> None:
+    def __init__(self, part: Part, variants: Ints, x: Floats, chance: Floats) -> None:
         space = self.space = part.space
-        self.x, self.rows, self.axes = x, rows[:, -1:], np.flatnonzero(space.free)
+        self.x, self.variants, self.axes = x, variants[:, -1:], np.flatnonzero(space.free)
         self.payoff = part.payoffs[-1] if part.strictly_concave else None
         spread = 1 / np.sqrt(np.maximum(chance, 1e-6))[:, None]
         if self.payoff is None:
@@ -25,13 +25,15 @@ class Coordinates:
             limits = space.low + _EDGE * space.width, space.high - _EDGE * space.width
             inner = np.where(space.free, np.clip(x, *limits), x)
             # An atom on an end where a curve falls off a cliff is there for the cliff, and stays.
-            drop = abs(part.curves(rows, inner) - part.curves(rows, x)).max(1, keepdims=True)
+            drop = abs(part.curves(variants, inner) - part.curves(variants, x)).max(
+                1, keepdims=True
+            )
             held = (drop > 1e-4 * max(payoff.unit for payoff in part.payoffs)) & (inner != x)
             points = [v[:, self.axes] for v in (x, *(np.where(held, x, end) for end in limits))]
         else:
             self.scale = spread * self.payoff.concave_trend * (self.payoff.unit or 1.0)
-            ends = [self.payoff.table[self.rows, end] for end in (0, -1)]
-            points = [self.payoff.evaluate(self.rows, x), *ends]
+            ends = [self.payoff.table[self.variants, end] for end in (0, -1)]
+            points = [self.payoff.evaluate(self.variants, x), *ends]
         self.start, self.low, self.high = ((point / self.scale).ravel() for point in points)
 
     def choices(self, z: Floats) -> Floats:
@@ -40,11 +42,11 @@ class Coordinates:
             x[:, self.axes] = value
             return np.minimum(np.maximum(x, self.space.low), self.space.high)
         payoff, axis, grid = self.payoff, self.axes[0], self.space.axes[self.axes[0]]
-        for row in np.unique(self.rows):
-            atoms, trend = self.rows[:, 0] == row, payoff.concave_trend
-            x[atoms, axis] = np.interp(trend * value[atoms, 0], trend * payoff.table[row], grid)
+        for variant in np.unique(self.variants):
+            atoms, trend = self.variants[:, 0] == variant, payoff.concave_trend
+            x[atoms, axis] = np.interp(trend * value[atoms, 0], trend * payoff.table[variant], grid)
         for _ in range(4):
-            step = (value - payoff.evaluate(self.rows, x)) * self.slopes(x) / self.scale
+            step = (value - payoff.evaluate(self.variants, x)) * self.slopes(x) / self.scale
             now, step = x[:, axis], np.where(np.isfinite(step), step, 0)[:, 0]
             x[:, axis] = np.clip(now + step, (now + 3 * grid[0]) / 4, (now + 3 * grid[-1]) / 4)
         return np.minimum(np.maximum(x, self.space.low), self.space.high)
@@ -54,7 +56,8 @@ class Coordinates:
         if self.payoff is None:
             return self.scale
         return (
-            self.scale / self.payoff.evaluate(self.rows, self.space.inside(x), 1)[..., self.axes[0]]
+            self.scale
+            / self.payoff.evaluate(self.variants, self.space.inside(x), 1)[..., self.axes[0]]
         )
 
     def snapped(self, z: Floats) -> Floats:

@@ -19,8 +19,10 @@ from mhsolve.certificate.audit import audit
 from mhsolve.certificate.bound import dual_bound
 from mhsolve.options import SolverOptions
 from mhsolve.program.block import Contract
-from mhsolve.program.program import Multipliers, Program, Solution
+from mhsolve.program.program import Program
+from mhsolve.program.solution import Multipliers, Solution
 from mhsolve.solvers.backends.sqp import ROUGH
+from mhsolve.solvers.decomposition.best_first import BestFirst
 from mhsolve.solvers.decomposition.method import DantzigWolfe
 from mhsolve.solvers.decomposition.pricing import Pricer
 from mhsolve.solvers.hybrid.mpec import solve_mpec
@@ -158,29 +160,17 @@ class Hybrid:
 
     def _best_block(self, program: Program) -> None:
         """The coarse LP's action first, then each action whose bound beats the best so far."""
-        pricer = Pricer(program, self.watch, self.options.tolerance)
-        pricer.set_prices(np.tile(program.natural_prices, (program.blocks, 1)))
-        self.witness = pricer.multipliers
+        multipliers = self.witness = Multipliers.alone(program, program.natural_prices)
         if (start := self._coarse(program, 0, [])).contracts:
             self._one_action(program, start)
-            assert start.multipliers is not None
-            pricer.multipliers = self.witness = start.multipliers.copy()
-            pricer.multipliers.impossible[:] = False
-            pricer.multipliers.prices[:, 0] = 1
-            pricer.set_prices(pricer.multipliers.prices)
-        while True:
-            beaten = self.value + pricer.negligible(np.eye(1, len(program.rhs))[0], self.value)
-            cutoff = np.full(
-                program.blocks, beaten + 0.1 * self.options.tolerance * program.row_units[0]
-            )
-            if (top := pricer.next_block(cutoff)) is None:
-                return
-            answer = pricer.solve(top, cutoff, alone=True)
-            pricer.missed = True
-            if answer.contract is not None and answer.value > cutoff[top]:
-                self._one_action(
-                    program, Solution([answer.contract], np.ones(1), pricer.multipliers)
-                )
+            assert start.multipliers is not None and start.multipliers.own_prices is not None
+            start.multipliers.own_prices[:, 0] = 1
+            multipliers = self.witness = start.multipliers.copy()
+            multipliers.impossible[:] = False  # it may be so only on the grid
+        search = BestFirst(program, self.watch, self.options.tolerance, multipliers)
+        margin = 0.1 * self.options.tolerance * program.row_units[0]
+        while contender := search.next_above(self.value + margin):
+            self._one_action(program, contender)
 
     def _one_action(self, program: Program, start: Solution) -> None:
         found = self._mpec(program, start)

@@ -15,14 +15,15 @@ import numpy as np
 
 from mhsolve.arrays import Floats, Ints
 from mhsolve.program.block import Block, Contract
-from mhsolve.program.program import Multipliers, Program, Solution
+from mhsolve.program.program import Program
+from mhsolve.program.solution import Multipliers, Solution
 from mhsolve.solvers.backends import sqp
-from mhsolve.solvers.blocks.dual import SLACK, tempting
 from mhsolve.solvers.hybrid.coordinates import Coordinates
 from mhsolve.solvers.refinement.stacking import Stack
+from mhsolve.tolerances import ROW_SLACK
 from mhsolve.watch import Watch
 
-_CARRIED_DEVIATIONS = 12
+_CARRIED_LOCAL_ROWS = 12
 _CARRIED_ROWS = 100
 _MOST_ROUNDS = 12
 _NOISE = 1e-13
@@ -31,17 +32,16 @@ _NOISE = 1e-13
 class _Carried:
     """One block's variables: its mass, the shares of its mixed cells, then its choices."""
 
-    def __init__(self, block: Block, contract: Contract, to: Ints) -> None:
-        self.block, self.contract, self.to = block, contract, to
+    def __init__(self, block: Block, contract: Contract, rows: Ints) -> None:
+        self.block, self.contract, self.rows = block, contract, rows
         self.mixed = np.flatnonzero(np.bincount(contract.cell)[contract.cell] > 1)
         cells = contract.cell[self.mixed]
         self.sums = (np.unique(cells)[:, None] == cells).astype(float)
-        self.constants, self.shares = block.constants(to), slice(1, 1 + len(self.mixed))
+        self.constants, self.shares = block.constants(rows), slice(1, 1 + len(self.mixed))
         self.parts, self.size = [], self.shares.stop
         for part, atoms, q in block.by_part(contract.cell):
             chance = block.family.p[block.action, block.setting, q] * contract.share[atoms]
-            rows = part.row[block.action, block.setting, q]
-            coordinates = Coordinates(part, rows, contract.x[atoms], chance)
+            coordinates = Coordinates(part, block.variants(part, q), contract.x[atoms], chance)
             own = slice(self.size, self.size + len(coordinates.start))
             self.parts.append((atoms, coordinates, own))
             self.size = own.stop
@@ -62,12 +62,12 @@ class _Carried:
     def totals(self, z: Floats) -> Floats:
         """The block's columns per unit of mass."""
         _, cell, x, share = self.contract_at(z)
-        return self.constants + share @ self.block.entries(cell, x, self.to)
+        return self.constants + share @ self.block.entries(cell, x, self.rows)
 
     def slopes(self, z: Floats) -> Floats:
         """The slopes of mass × totals in each variable: (variables, columns)."""
         _, cell, x, share = self.contract_at(z)
-        values, slopes = (self.block.entries(cell, x, self.to, order) for order in (0, 1))
+        values, slopes = (self.block.entries(cell, x, self.rows, order) for order in (0, 1))
         found = [(self.constants + share @ values)[None], z[0] * values[self.mixed]]
         for atoms, coordinates, _ in self.parts:
             chain = z[0] * share[atoms, None] * coordinates.slopes(x[atoms])
@@ -79,12 +79,16 @@ class _Carried:
 class _Mpec:
     """Its rows are those of the stack, then the sums of the shares in each mixed cell."""
 
-    def __init__(self, program: Program, start: Solution, rows: Ints, to: dict[int, Ints]) -> None:
+    def __init__(
+        self, program: Program, start: Solution, rows: Ints, local: dict[int, Ints]
+    ) -> None:
         self.program = program
-        self.carried = [_Carried(program.block(c.block), c, to[c.block]) for c in start.contracts]
+        self.carried = [
+            _Carried(program.block(c.block), c, local[c.block]) for c in start.contracts
+        ]
         pools = program.pool[[contract.block for contract in start.contracts]]
         crowded = np.bincount(pools, minlength=len(program.capacity)) > 1
-        blocks = [(c.block, c.to) for c in self.carried]
+        blocks = [(c.block, c.rows) for c in self.carried]
         self.stack = Stack(program, blocks, rows, np.flatnonzero(crowded & program.filled))
         # A block that is alone in a pool that must be filled has all of it.
         most = program.capacity[pools]
@@ -136,29 +140,29 @@ def solve_mpec(
 ) -> MpecEnd:
     """Where SQP ends from this start. It need not be feasible."""
     assert start.multipliers is not None
-    template, deviations = start.multipliers, {}
+    template, local = start.multipliers, {}
     for contract in start.contracts:
         block = program.block(contract.block)
-        others = block.deviations()
-        nearest = others[np.argsort(block.margins(contract)[others])[:_CARRIED_DEVIATIONS]]
-        deviations[block.number] = np.union1d(nearest, template.of(block.number)[0])
+        others = block.local_rows()
+        nearest = others[np.argsort(block.slack(contract)[others])[:_CARRIED_LOCAL_ROWS]]
+        local[block.number] = np.union1d(nearest, template.of(block.number)[0])
     slack = program.slack(start.contracts, start.masses) / program.row_units
     most = max(_CARRIED_ROWS, 4 * len(program.capacity))
     rows = np.union1d(np.argsort(slack)[:most], np.append(0, np.flatnonzero(program.equal)))
 
     for _ in range(_MOST_ROUNDS):
-        mpec = _Mpec(program, start, rows, deviations)
+        mpec = _Mpec(program, start, rows, local)
         z, nu = sqp.maximise(mpec.smooth, mpec.start, watch, effort)
         start = mpec.solution(z, nu, template, snap=False)
         if not start.contracts:
             return MpecEnd(-np.inf, [])
         slack = program.slack(start.contracts, start.masses) / program.row_units
-        missed = np.setdiff1d(np.flatnonzero(slack < -SLACK - effort.give), rows)
+        missed = np.setdiff1d(np.flatnonzero(slack < -ROW_SLACK - effort.give), rows)
         rows, grown = np.union1d(rows, missed), len(missed) > 0
         for contract in start.contracts:
-            block, known = program.block(contract.block), deviations[contract.block]
-            more = tempting(program, block, block.margins(contract), known)
-            deviations[contract.block], grown = np.union1d(known, more), grown or len(more) > 0
+            block, known = program.block(contract.block), local[contract.block]
+            more = program.most_violated(block, contract, known)
+            local[contract.block], grown = np.union1d(known, more), grown or len(more) > 0
         if not grown:
             break
     merit = sqp.merit(mpec.smooth, z)

@@ -4,7 +4,7 @@ Each iteration maximises the Lagrangian, over the grid (their Algorithm 1) or by
 condition (Algorithm 2), and moves every multiplier against its row's slack at that maximiser. The
 step-weighted frequencies of the late maximisers approach the optimal lottery.
 
-That average is only nearly feasible, so by default a small LP over the points visited finishes.
+That average is only nearly feasible, so by default `dw` finishes from its multipliers.
 """
 
 from __future__ import annotations
@@ -16,13 +16,12 @@ from typing import Any
 import numpy as np
 
 from mhsolve.arrays import Floats
-from mhsolve.certificate.lottery import certify
 from mhsolve.options import SolverOptions
-from mhsolve.program.program import Program, Solution
+from mhsolve.program.program import Program
+from mhsolve.program.solution import Solution
 from mhsolve.solvers.decomposition.method import DantzigWolfe
-from mhsolve.solvers.decomposition.pricing import Pricer
 from mhsolve.solvers.lagrangian.responder import Responder
-from mhsolve.solvers.lagrangian.visits import Visits, best_among
+from mhsolve.solvers.lagrangian.visits import Visits
 from mhsolve.watch import Stopped, Watch
 
 _TRACED_CELLS = 8
@@ -53,7 +52,7 @@ class LagrangianIteration:
             {"stage": stage, "detail": detail, "objective": value, "seconds": seconds}
         )
 
-    def _schedule(self) -> tuple[int, float, float, float]:
+    def _steps(self) -> tuple[int, float, float, float]:
         """Iterations, offset, decay and window: the user's, or else the rule's own."""
         options, program = self.options.lagrangian, self.program
         if options.scaling == "distance":  # the paper's, from the spacing of the action grid
@@ -65,23 +64,23 @@ class LagrangianIteration:
             spacing = float(np.concatenate([*gaps, [1.0]]).min())
             defaults = (round(100 / spacing), spacing**-2, 0.8, 0.05)
         else:
-            tempted = sum(len(f.action) for f in program.families if f.has_incentives)
-            defaults = (int(np.clip(20 * tempted, 1000, 50_000)), 10.0, 0.7, 0.25)
+            constrained = sum(len(f.action) for f in program.families if f.local.count)
+            defaults = (int(np.clip(20 * constrained, 1000, 50_000)), 10.0, 0.7, 0.25)
         given = (options.iterations, options.offset, options.decay, options.window)
         iterations, offset, decay, window = (d if g is None else g for g, d in zip(given, defaults))
         return int(iterations), offset, decay, window
 
     def _iterate(self) -> Solution:
         program, options, watch = self.program, self.options.lagrangian, self.watch
-        iterations, offset, decay, window = self._schedule()
+        iterations, offset, decay, window = self._steps()
         automatic = options.scaling == "auto"
         responder, visits = Responder(program, options), Visits(program)
         prices = self._starting_prices()
         floor = np.where(program.equal, -np.inf, 0.0)
         rate = program.natural_prices / program.row_units if automatic else np.ones(len(prices))
-        rate[0], reach = 0, program.row_units if automatic else np.inf
+        rate[0], cap = 0, program.row_units if automatic else np.inf
         if automatic:  # many rows pull on the same bundle, and must share its step
-            rate /= max(1, program.families[0].rows.shape[1] / 4)
+            rate /= max(1, program.families[0].coupling.shape[1] / 4)
         trace: list[tuple[float, Floats, int, Floats]] = []
         first_counted, k = iterations - max(1, round(window * iterations)), 0
         try:
@@ -94,7 +93,7 @@ class LagrangianIteration:
                     trace.append((value, prices, chosen[0][0], chosen[0][1][:_TRACED_CELLS, 0]))
                 responder.punish(step, decay)
                 prices = np.maximum(
-                    prices - step * rate * np.minimum(np.maximum(slack, -reach), reach), floor
+                    prices - step * rate * np.minimum(np.maximum(slack, -cap), cap), floor
                 )
                 if watch.expired():
                     raise Stopped
@@ -124,21 +123,17 @@ class LagrangianIteration:
         }
 
     def _finish(self, average: Solution) -> Solution:
-        program, tolerance = self.program, self.options.tolerance
-        lottery, found = replace(program, one_block=False), average
-        try:
-            found = best_among(lottery, average, tolerance, self.watch)
-            self._record("LP", "over the points visited and their neighbours", found)
-            if found.contracts:
-                Pricer(lottery, self.watch, tolerance).sharpen(found)
-                if certify(program, found, tolerance).status == "optimal":
-                    return found
-        except Stopped:
-            return replace(found, stopped=True)
-        finished = DantzigWolfe(program, self.options, self.watch).solve(program, found.contracts)
-        self._record("dw", "to close the gap that the LP left", finished)
+        program, start = self.program, average.multipliers
+        assert start is not None
+        start = start.copy()
+        if program.one_block:
+            start.own_prices = np.tile(start.prices, (program.blocks, 1))
+        finished = DantzigWolfe(program, self.options, self.watch).solve(program, start=start)
+        self._record("dw", "from the iteration's multipliers", finished)
+        if finished.stopped and not finished.contracts:
+            return replace(average, stopped=True)
         finished.notes.append(
-            "The points that the iteration visited did not settle the problem, so lagrangian "
-            "handed its contract over to dw. The stages show what each reached."
+            "The iteration's average is only nearly feasible, so lagrangian handed its multipliers "
+            "over to dw. The stages show what each reached."
         )
         return finished

@@ -5,12 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from mhsolve.arrays import Flags, Floats, Ints
-from mhsolve.certificate.bound import nudged
+from mhsolve.certificate.bound import perturbed
 from mhsolve.program.program import Program
 from mhsolve.solvers.backends.elastic import ElasticLP, Phase
+from mhsolve.tolerances import PERTURBATION
 from mhsolve.watch import Watch
-
-NUDGE = 1e-13
 
 
 class CoupledLP:
@@ -40,4 +39,4 @@ class CoupledLP:
     def prices(self) -> Floats:
         prices = np.where(self.position >= 0, self.lp.duals.take(self.position, mode="clip"), 0)
         prices[0] = self.lp.phase is not Phase.ONE
-        return nudged(self.program, prices, NUDGE) if self.program.steep else prices
+        return perturbed(self.program, prices, PERTURBATION) if self.program.steep else prices

@@ -1,4 +1,4 @@
-"""The lottery program as a linear program, over whichever blocks, atoms and deviations it is given.
+"""The lottery program as a linear program, over whichever blocks, atoms and local rows it is given.
 
 Its variables are each block's mass and each atom's y = mass × share. A cell's atoms sum to the
 mass, and the incentive rows contain no likelihood ratio, so zero probabilities do no harm.
@@ -12,10 +12,11 @@ import numpy as np
 
 from mhsolve.arrays import Floats, Ints
 from mhsolve.program.block import Block, Contract
-from mhsolve.program.program import Multipliers, Program
+from mhsolve.program.program import Program
+from mhsolve.program.solution import Multipliers
 from mhsolve.solvers.backends.elastic import ElasticLP, Phase
-from mhsolve.solvers.blocks.dual import tempting
-from mhsolve.solvers.lp.coupled import NUDGE, CoupledLP
+from mhsolve.solvers.lp.coupled import CoupledLP
+from mhsolve.tolerances import PERTURBATION
 from mhsolve.watch import Watch
 
 
@@ -30,10 +31,10 @@ class BlockLP:
     program: Program
     lp: ElasticLP
     block: Block
-    rows: Ints  # the LP's rows that the block shares with others
+    shared: Ints  # the LP's rows that the block shares with others
     ledger: Floats  # (accounts, 1 + shared rows): the objective, then those rows
-    to: Ints = field(default_factory=_none)
-    incentive_rows: Ints = field(default_factory=_none)
+    rows: Ints = field(default_factory=_none)  # the block's local rows that are in the LP
+    positions: Ints = field(default_factory=_none)  # of those rows in the LP
     cell: Ints = field(default_factory=_none)
     columns: Ints = field(default_factory=_none)
     capacity: float = 1.0
@@ -46,19 +47,19 @@ class BlockLP:
     def add_mass(self, constants: Floats, pool_row: Ints) -> None:
         """Add the column of the block's mass, with these entries in the shared rows."""
         self._mass_entries = constants, pool_row
-        effort = self.block.constants(self.to)[self.block.accounts :]
-        rows = np.concatenate([self.rows, self.incentive_rows, self.cell_rows, pool_row])
-        values = [constants[1:], effort, np.full(self.block.cells, -1), np.ones(len(pool_row))]
+        local = self.block.constants(self.rows)[self.block.accounts :]
+        rows = np.concatenate([self.shared, self.positions, self.cell_rows, pool_row])
+        values = [constants[1:], local, np.full(self.block.cells, -1), np.ones(len(pool_row))]
         self.mass = self.lp.add_columns(constants[:1], rows, np.concatenate(values)[None])
 
     def add_atoms(self, cell: Ints, x: Floats) -> None:
-        entries = self.block.entries(cell, x, self.to)
+        entries = self.block.entries(cell, x, self.rows)
         shared = entries[:, : self.block.accounts] @ self.ledger
         values = np.concatenate(
             [np.ones((len(cell), 1)), shared[:, 1:], entries[:, self.block.accounts :]], axis=1
         )
         rows = np.empty(values.shape, np.int32)
-        rows[:, 0], rows[:, 1:] = self.cell_rows[cell], np.append(self.rows, self.incentive_rows)
+        rows[:, 0], rows[:, 1:] = self.cell_rows[cell], np.append(self.shared, self.positions)
         self.columns = np.append(self.columns, self.lp.add_columns(shared[:, 0], rows, values))
         self.cell, self.x = np.append(self.cell, cell), np.concatenate([self.x, x])
 
@@ -81,31 +82,31 @@ class BlockLP:
         points = np.concatenate([x[:, None], near], axis=1)
         return self.offer(np.repeat(cell, points.shape[1]), points.reshape(-1, x.shape[1]))
 
-    def add_deviations(self, to: Ints) -> None:
-        if not len(to):
+    def add_rows(self, rows: Ints) -> None:
+        if not len(rows):
             return
-        block, zeros = self.block, np.zeros(len(to))
-        values = block.constants(to)[None]
+        block, zeros = self.block, np.zeros(len(rows))
+        values = block.constants(rows)[None]
         if len(self.cell):
-            values = np.concatenate([values, block.entries(self.cell, self.x, to)])
-        rows, retired = self.lp.add_rows(
+            values = np.concatenate([values, block.entries(self.cell, self.x, rows)])
+        positions, retired = self.lp.add_rows(
             zeros,
             zeros > 0,
-            block.margin_units(self.program.margin_unit(block), to),
+            self.program.local_units(block, rows),
             np.append(self.mass, self.columns),
             values[:, block.accounts :].T,
         )
-        self.to, self.incentive_rows = np.append(self.to, to), np.append(self.incentive_rows, rows)
+        self.rows, self.positions = np.append(self.rows, rows), np.append(self.positions, positions)
         if retired[0]:
             self.add_mass(*self._mass_entries)
         if retired[1:].any():
             self.add_atoms(self.cell[retired[1:]], self.x[retired[1:]])
 
     def enforce(self, contract: Contract) -> bool:
-        """Add the deviations that pay best under this contract, and say whether any does."""
-        to = tempting(self.program, self.block, self.block.margins(contract), self.to)
-        self.add_deviations(to)
-        return len(to) > 0
+        """Add the local rows that this contract violates most, and say whether it violates any."""
+        rows = self.program.most_violated(self.block, contract, self.rows)
+        self.add_rows(rows)
+        return len(rows) > 0
 
     def solution(self) -> tuple[Contract, float] | None:
         """The block's contract and mass, if it has any."""
@@ -125,7 +126,7 @@ class BlockLP:
         return Contract(self.block.number, cell, x, y).tidied(), float(mass * self.capacity)
 
     def multipliers(self, shrink: float = 0.0) -> Floats:
-        return self.lp.duals[self.incentive_rows] * ((1 - shrink) / self.capacity)
+        return self.lp.duals[self.positions] * ((1 - shrink) / self.capacity)
 
     def cell_values(self) -> Floats:
         """The most that any atom in the LP is worth in each cell."""
@@ -134,9 +135,8 @@ class BlockLP:
 
 def priced_block(program: Program, block: Block, prices: Floats, watch: Watch) -> BlockLP:
     """A block by itself at unit mass, paying `prices` for the coupling rows."""
-    weights = prices[block.rows] @ block.coefficients
-    unit = float(abs(weights) @ program.units(block.family)) or 1.0
-    lp = ElasticLP(watch, unit, Phase.PENALTY)
+    weights = prices[block.coupling] @ block.coefficients
+    lp = ElasticLP(watch, program.block_unit(block, prices), Phase.PENALTY)
     held = BlockLP(program, lp, block, _none(), weights[:, None])
     held.add_mass(np.zeros(1), lp.add_balances(np.ones(1)))
     return held
@@ -157,7 +157,7 @@ class LotteryLP(CoupledLP):
             program, block = self.program, self.program.block(number)
             capacity = float(program.capacity[block.pool])
             ledger = capacity * block.coefficients.T
-            rows = self.position[block.rows[1:]]
+            rows = self.position[block.coupling[1:]]
             held = self.held[number] = BlockLP(
                 program, self.lp, block, rows, ledger, capacity=capacity
             )
@@ -171,10 +171,10 @@ class LotteryLP(CoupledLP):
 
     def multipliers(self) -> Multipliers:
         multipliers = Multipliers.zero(self.program, self.prices())
-        width = max(len(held.to) for held in self.held.values())
-        to, mu = np.zeros((len(self.held), width), int), np.zeros((len(self.held), width))
+        width = max(len(held.rows) for held in self.held.values())
+        rows, mu = np.zeros((len(self.held), width), int), np.zeros((len(self.held), width))
         for i, held in enumerate(self.held.values()):
-            to[i, : len(held.to)] = held.to
-            mu[i, : len(held.to)] = held.multipliers(NUDGE * self.program.steep)
-        multipliers.store(np.array(list(self.held)), to, mu)
+            rows[i, : len(held.rows)] = held.rows
+            mu[i, : len(held.rows)] = held.multipliers(PERTURBATION if self.program.steep else 0.0)
+        multipliers.store(np.array(list(self.held)), rows, mu)
         return multipliers

@@ -12,7 +12,8 @@ import numpy as np
 from mhsolve.certificate.audit import audit
 from mhsolve.errors import Fault, NotApplicableError
 from mhsolve.options import SolverOptions
-from mhsolve.program.program import Multipliers, Program, Solution
+from mhsolve.program.program import Program
+from mhsolve.program.solution import Multipliers, Solution
 from mhsolve.solvers.backends.elastic import Phase
 from mhsolve.solvers.lp.lottery_lp import LotteryLP
 from mhsolve.watch import Stopped, Watch
@@ -39,9 +40,9 @@ def whole(
     holdings = [lp.hold(number) for number in blocks]
     for held in holdings:  # rows first: HiGHS stores by column, and appends columns cheaply
         watch.check("lp: building")
-        held.add_deviations(held.block.deviations())
+        held.add_rows(held.block.local_rows())
     for held in holdings:
-        outputs, size = held.block.outputs, _CHUNK // (len(held.to) + len(held.rows) + 1) + 1
+        outputs, size = held.block.outputs, _CHUNK // (len(held.rows) + len(held.shared) + 1) + 1
         for number, part in enumerate(held.block.family.parts):
             atoms = outputs * part.space.size
             for start in range(0, atoms, size):
@@ -85,9 +86,7 @@ class LinearProgram:
         return Solution(*lp.mixture(), lp.multipliers(), iterations=1)
 
     def _best_block(self, program: Program) -> Solution:
-        multipliers = Multipliers.zero(
-            program, np.eye(1, len(program.rhs)).repeat(program.blocks, 0)
-        )
+        multipliers = Multipliers.alone(program, program.objective_only)
         best, value = Solution.empty(multipliers), -np.inf
         for number in range(program.blocks):
             try:
@@ -97,9 +96,8 @@ class LinearProgram:
             if alone.stopped or alone.multipliers is None:
                 best.stopped = True
                 break
-            block = np.array([number])
-            multipliers.store(block, *alone.multipliers.among(block))
-            multipliers.prices[number] = alone.multipliers.prices
+            multipliers.store_one(number, *alone.multipliers.of(number))
+            multipliers.set_prices(number, alone.multipliers.prices)
             multipliers.impossible[number] = not alone.contracts
             best.iterations += 1
             if alone.contracts:

@@ -15,10 +15,10 @@ from mhsolve.certificate.audit import audit
 from mhsolve.certificate.term_boxes import terms_are_infeasible
 from mhsolve.options import SolverOptions
 from mhsolve.program.block import Block, Contract
-from mhsolve.program.program import Program, Solution
+from mhsolve.program.program import Program
+from mhsolve.program.solution import Solution
 from mhsolve.solvers.backends import sqp
-from mhsolve.solvers.blocks.dual import tempting
-from mhsolve.solvers.decomposition.pricing import Pricer
+from mhsolve.solvers.decomposition.best_first import BestFirst
 from mhsolve.solvers.pay_rules.term_program import TermProgram
 from mhsolve.solvers.runner import Runner
 from mhsolve.watch import Stopped, Watch
@@ -45,24 +45,12 @@ class _Search:
 
     def run(self) -> None:
         program = replace(self.program, one_block=True, sure_choice=False)
-        pricer = Pricer(program, self.watch, self.options.tolerance)
-        pricer.set_prices(np.tile(program.natural_prices, (program.blocks, 1)))
-        cutoff = np.full(program.blocks, -np.inf)
-        waiting: dict[int, Contract] = {}
-        while True:
-            top = pricer.next_block(cutoff)
-            ready = max(waiting, key=lambda block: pricer.values[block], default=None)
-            if top is not None and (ready is None or pricer.values[top] > pricer.values[ready]):
-                answer = pricer.solve(top, cutoff, alone=True)
-                pricer.missed = True
-                if answer.contract is not None:
-                    waiting[top] = answer.contract
-            elif ready is None or pricer.values[ready] <= cutoff[0]:
-                return
-            else:
-                self.watch.check(f"hybrid: choosing terms, best {self.value:.9g}")
-                self._search(program.block(ready), waiting.pop(ready))
-                cutoff[:] = self.value + self.options.tolerance * program.row_units[0]
+        actions = BestFirst(program, self.watch, self.options.tolerance)
+        margin = self.options.tolerance * program.row_units[0]
+        while contender := actions.next_above(self.value + margin):
+            self.watch.check(f"hybrid: choosing terms, best {self.value:.9g}")
+            (unrestricted,) = contender.contracts
+            self._search(program.block(unrestricted.block), unrestricted)
 
     def _search(self, block: Block, unrestricted: Contract) -> None:
         action, count = TermProgram(self.program, self.schedule, block), self.options.hybrid.starts
@@ -110,9 +98,7 @@ class _Search:
                         self.best = Solution([contract], np.ones(1), None, terms=action.terms(z))
                         self.value = report.objective
                     return z
-                more = tempting(
-                    self.program, action.block, action.block.margins(contract), action.to
-                )
+                more = self.program.most_violated(action.block, contract, action.rows)
                 if not len(more):
                     break
                 action.carry(more)

@@ -23,16 +23,16 @@ class TermProgram:
         low, high = schedule.ranges(block.setting, schedule.low, schedule.high)
         # Only pay that the terms could push out of its range needs a row.
         self.floors, self.caps = ~(low >= self.space.low), ~(high <= self.space.high)
-        others = block.deviations()
+        others = block.local_rows()
         near = np.argsort(abs(others - block.action), kind="stable")[: _CARRIED_DEVIATIONS // 2]
-        self.to = others[near]
+        self.rows = others[near]
         self.carry(others[:: 1 + len(others) // _CARRIED_DEVIATIONS])
 
     def carry(self, deviations: Ints) -> None:
-        self.to, rows = np.union1d(self.to, deviations), np.arange(len(self.program.rhs))
-        self.stack = Stack(self.program, [(self.block, self.to)], rows, rows[:0])
+        self.rows, rows = np.union1d(self.rows, deviations), np.arange(len(self.program.rhs))
+        self.stack = Stack(self.program, [(self.block, self.rows)], rows, rows[:0])
         self.lift = self.stack.lifts[0]
-        self.offset = self.block.constants(self.to) @ self.lift - self.stack.target
+        self.offset = self.block.constants(self.rows) @ self.lift - self.stack.target
 
     def terms(self, z: Floats) -> Floats:
         return np.minimum(self.schedule.low + z * self.width, self.schedule.high)
@@ -49,13 +49,13 @@ class TermProgram:
 
     def _rows(self, z: Floats) -> Floats:
         pay, space = self.pay(z), self.space
-        values = self.block.entries(self.cell, self._held(pay), self.to).sum(0) @ self.lift
+        values = self.block.entries(self.cell, self._held(pay), self.rows).sum(0) @ self.lift
         above, below = (pay - space.low) / space.width, (space.high - pay) / space.width
         return np.concatenate([values + self.offset, above[self.floors], below[self.caps]])
 
     def _jacobian(self, z: Floats) -> Floats:
         pay, chain = self.pay(z), self._chain(z)
-        slopes = self.block.entries(self.cell, self._held(pay, _EDGE), self.to, 1)
+        slopes = self.block.entries(self.cell, self._held(pay, _EDGE), self.rows, 1)
         slopes *= (self._held(pay) == pay)[:, None]
         columns = slopes.swapaxes(0, 1).reshape(len(self.lift), -1) @ chain.reshape(-1, len(z))
         chain /= self.space.width[:, None]
@@ -93,7 +93,7 @@ class TermProgram:
         merits, chunks = [], 1 + len(sample) * self.block.cells * len(self.lift) // 10**5
         for chunk in np.array_split(sample, min(chunks, len(sample))):
             pay, cells = self.pay(chunk), np.tile(self.cell, len(chunk))
-            entries = self.block.entries(cells, self._held(pay).reshape(len(cells), -1), self.to)
+            entries = self.block.entries(cells, self._held(pay).reshape(len(cells), -1), self.rows)
             rows = (
                 entries.reshape(len(chunk), self.block.cells, -1).sum(1) @ self.lift + self.offset
             )

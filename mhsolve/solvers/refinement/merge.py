@@ -10,7 +10,8 @@ from mhsolve.arrays import Floats, Ints
 from mhsolve.program.block import Block, Contract
 from mhsolve.program.cells.climb import heights
 from mhsolve.program.part import Part
-from mhsolve.program.program import Multipliers, Program, Solution
+from mhsolve.program.program import Program
+from mhsolve.program.solution import Multipliers, Solution
 
 
 def merge_solution(program: Program, solution: Solution) -> Solution:
@@ -30,9 +31,9 @@ def _merge(block: Block, contract: Contract, multipliers: Multipliers) -> Contra
     x = contract.x.copy()
     for i, (part, atoms, q) in enumerate(block.by_part(contract.cell)):
         if part.space.free_names:
-            points, rows = contract.x[atoms], lagrangian.rows[i][0, q]
-            hill = _hills(part, lagrangian.weights[i][0, q], rows, q, points)
-            x[atoms] = _centres(part, hill, points, contract.share[atoms], rows)
+            points, variants = contract.x[atoms], lagrangian.variants[i][0, q]
+            hill = _hills(part, lagrangian.weights[i][0, q], variants, q, points)
+            x[atoms] = _centres(part, hill, points, contract.share[atoms], variants)
     return contract._replace(x=x).tidied()
 
 
@@ -42,8 +43,8 @@ def collapse(block: Block, contract: Contract) -> Contract:
     for part, atoms, q in block.by_part(contract.cell):
         points, share = contract.x[atoms], contract.share[atoms]
         likeliest = np.lexsort((-share, q))[q.searchsorted(q)]
-        rows = part.row[block.action, block.setting, q]
-        x[atoms] = _centres(part, likeliest, points, share, rows)
+        variants = part.variant[block.action, block.setting, q]
+        x[atoms] = _centres(part, likeliest, points, share, variants)
     return contract._replace(x=x).tidied()
 
 
@@ -74,15 +75,15 @@ def narrowed(block: Block, contract: Contract, axis: int) -> Contract:
     ).tidied()
 
 
-def _hills(part: Part, weights: Floats, rows: Ints, output: Ints, x: Floats) -> Ints:
+def _hills(part: Part, weights: Floats, variants: Ints, output: Ints, x: Floats) -> Ints:
     """For each atom, the first atom on its hill."""
     hill = np.arange(len(x))
     for offset in range(1, np.bincount(output).max()):
         first = np.flatnonzero(output[:-offset] == output[offset:])
         second = first + offset
         points = np.stack([x[first], (x[first] + x[second]) / 2, x[second]], axis=1)
-        level = heights(part.terms(weights[first], rows[first]), points)
-        size = abs(weights[first] * part.curves(rows[first], x[first])).sum(1)
+        level = heights(part.terms(weights[first], variants[first]), points)
+        size = abs(weights[first] * part.curves(variants[first], x[first])).sum(1)
         joined = level[:, 1] >= (level[:, 0] + level[:, 2]) / 2 - 1e-13 * size
         joined &= ((x[first] == x[second]) | part.space.free).all(1)
         np.minimum.at(hill, second[joined], first[joined])
@@ -91,7 +92,7 @@ def _hills(part: Part, weights: Floats, rows: Ints, output: Ints, x: Floats) -> 
     return hill
 
 
-def _centres(part: Part, leader: Ints, x: Floats, share: Floats, rows: Ints) -> Floats:
+def _centres(part: Part, leader: Ints, x: Floats, share: Floats, variants: Ints) -> Floats:
     """For each atom, the centre of those with its leader. Grid coordinates follow the leader."""
     share = share / np.bincount(leader, share)[leader]
     offsets = np.column_stack([np.bincount(leader, share * d)[leader] for d in (x - x[leader]).T])
@@ -99,13 +100,18 @@ def _centres(part: Part, leader: Ints, x: Floats, share: Floats, rows: Ints) -> 
     if not part.strictly_concave:
         return centre
     # The certainty equivalent leaves every incentive as it was. It lies on the worse side.
-    wanted = np.bincount(leader, share * part.curves(rows, x)[:, -1])[leader]
+    wanted = np.bincount(leader, share * part.curves(variants, x)[:, -1])[leader]
     worse = np.where(part.payoffs[-1].concave_trend > 0, part.space.low, part.space.high) + 0 * x
     mixed = np.flatnonzero(share < 1)
-    worse, better, rows, wanted = worse[mixed], centre[mixed], rows[mixed, -1:], wanted[mixed]
+    worse, better, variants, wanted = (
+        worse[mixed],
+        centre[mixed],
+        variants[mixed, -1:],
+        wanted[mixed],
+    )
     for _ in range(70):
         trial = (worse + better) / 2
-        enough = part.payoffs[-1].evaluate(rows, trial) >= wanted[:, None]
+        enough = part.payoffs[-1].evaluate(variants, trial) >= wanted[:, None]
         worse, better = np.where(enough, worse, trial), np.where(enough, trial, better)
     centre[mixed] = better
     return centre

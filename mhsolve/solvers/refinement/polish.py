@@ -20,10 +20,11 @@ from mhsolve.certificate.audit import audit
 from mhsolve.certificate.bound import dual_bound
 from mhsolve.program.block import Block, Contract
 from mhsolve.program.cells.climb import ascent_model
-from mhsolve.program.program import Program, Solution
-from mhsolve.solvers.blocks.dual import tempting
+from mhsolve.program.program import Program
+from mhsolve.program.solution import Solution
 from mhsolve.solvers.refinement.merge import merge_solution
 from mhsolve.solvers.refinement.stacking import Stack
+from mhsolve.tolerances import NEGLIGIBLE_PRICE, ROW_SLACK
 from mhsolve.watch import Watch
 
 _MOST_STEPS = 25
@@ -37,7 +38,7 @@ class _Piece:
     block: Block
     contract: Contract
     mass: float
-    to: Ints
+    rows: Ints
     mu: Floats
 
 
@@ -66,7 +67,7 @@ def polish(program: Program, start: Solution, tolerance: float, watch: Watch) ->
         for contract, mass in zip(start.contracts, start.masses)
     ]
     prices = start.multipliers.prices_of(pieces[0].block.number).copy()
-    active = program.equal | (prices > 1e-11 * program.natural_prices)
+    active = program.equal | (prices > NEGLIGIBLE_PRICE * program.natural_prices)
     for _ in range(_MOST_ACTIVE_SETS):
         active[0] = False
         prices[1:] *= active[1:]
@@ -85,7 +86,7 @@ def polish(program: Program, start: Solution, tolerance: float, watch: Watch) ->
         return None
     multipliers = start.multipliers.copy()
     for piece in pieces:
-        multipliers.store(np.array([piece.block.number]), piece.to[None], piece.mu[None])
+        multipliers.store_one(piece.block.number, piece.rows, piece.mu)
     multipliers.set_prices(pieces[0].block.number, prices)
     return replace(start, contracts=contracts, masses=masses, multipliers=multipliers)
 
@@ -101,7 +102,7 @@ def _revise(program: Program, pieces: list[_Piece], prices: Floats, active: np.n
         if not (piece.contract.share > 0).all():
             piece.contract, changed = piece.contract.tidied(), True
         if (kept := piece.mu >= 0).sum() < len(kept):
-            piece.to, piece.mu, changed = piece.to[kept], piece.mu[kept], True
+            piece.rows, piece.mu, changed = piece.rows[kept], piece.mu[kept], True
     if (wrong := (prices < 0) & ~program.equal).any():
         active &= ~wrong
         prices[wrong], changed = 0, True
@@ -111,9 +112,13 @@ def _revise(program: Program, pieces: list[_Piece], prices: Floats, active: np.n
     levels = program.slack([piece.contract for piece in pieces], masses)
     for piece in pieces:
         block = piece.block
-        if len(to := tempting(program, block, block.margins(piece.contract), piece.to)):
-            piece.to, piece.mu, changed = np.append(piece.to, to[0]), np.append(piece.mu, 0), True
-    missed = (levels < -1e-11 * program.row_units) & ~active
+        if len(rows := program.most_violated(block, piece.contract, piece.rows)):
+            piece.rows, piece.mu, changed = (
+                np.append(piece.rows, rows[0]),
+                np.append(piece.mu, 0),
+                True,
+            )
+    missed = (levels < -ROW_SLACK * program.row_units) & ~active
     missed[0] = False
     active |= missed
     return changed or bool(missed.any())
@@ -125,7 +130,7 @@ class _System:
     def __init__(self, program: Program, pieces: list[_Piece], prices: Floats, rows: Ints) -> None:
         self.program, self.pieces, self.prices = program, pieces, prices
         pools = np.arange(len(program.capacity) * program.filled)
-        self.stack = Stack(program, [(p.block, p.to) for p in pieces], np.append(0, rows), pools)
+        self.stack = Stack(program, [(p.block, p.rows) for p in pieces], np.append(0, rows), pools)
         self.nu = self.stack.scaled(prices, [piece.mu for piece in pieces])
 
     def solve(self, watch: Watch) -> bool:
@@ -149,9 +154,9 @@ class _System:
         for piece, lift in zip(self.pieces, self.stack.lifts):
             self._respond(piece)
             block, contract, price = piece.block, piece.contract, lift @ self.nu
-            entries = [block.entries(contract.cell, contract.x, piece.to, n) for n in range(3)]
+            entries = [block.entries(contract.cell, contract.x, piece.rows, n) for n in range(3)]
             atoms, slopes = entries[0] @ lift, np.einsum("ncd,cr->ndr", entries[1], lift)
-            whole = block.constants(piece.to) @ lift + contract.share @ atoms
+            whole = block.constants(piece.rows) @ lift + contract.share @ atoms
             residual = residual + piece.mass * whole
             slope, inverse = self._local_model(piece, price, entries[1], entries[2])
             slopes = np.where(inverse.any(2, keepdims=True), slopes, 0)
@@ -179,11 +184,8 @@ class _System:
 
     def _respond(self, piece: _Piece) -> None:
         """A strictly concave cell's choice follows from ν exactly, even next to a singular end."""
-        if (
-            all(part.strictly_concave for part in piece.block.family.parts)
-            and piece.contract.is_sure
-        ):
-            lagrangian = piece.block.lagrangian(self.prices, piece.to, piece.mu)
+        if piece.block.family.strictly_concave and piece.contract.is_sure:
+            lagrangian = piece.block.lagrangian(self.prices, piece.rows, piece.mu)
             best = piece.block.contract(lagrangian.maximise())
             priced = np.concatenate([weights[0].all(1) for weights in lagrangian.weights])
             piece.contract = best._replace(x=np.where(priced[:, None], best.x, piece.contract.x))
@@ -195,8 +197,10 @@ class _System:
         slope, bend = np.einsum("ncd,c->nd", slopes, price), np.einsum("ncde,c->nde", bends, price)
         units = self.program.units(block.family)
         flatness = _FLAT * abs(price[: block.accounts]) @ units
+        deviations = block.family.obedience.count if block.family.obedience else 0
+        actions = np.append(piece.rows[piece.rows < deviations], block.action)
         for part, atoms, q in block.by_part(piece.contract.cell):
-            chance = block.family.p[:, block.setting][np.append(piece.to, block.action)].max(0)[q]
+            chance = block.family.p[actions, block.setting].max(0)[q]
             slope[atoms], bend[atoms] = ascent_model(
                 part.space, x[atoms], slope[atoms], bend[atoms], flatness * chance + 1e-100
             )

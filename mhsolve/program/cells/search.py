@@ -1,0 +1,115 @@
+"""Which search finds a cell's best choice: along a hull, by its first-order condition, or a scan.
+
+A cell maximises Σ weight × curve. Weights and the curves' variants are (cells, t), with one column
+for each payoff, and any further columns for further variants of the last.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from mhsolve.arrays import Floats, Ints
+from mhsolve.program.cells.climb import Terms, climb, heights
+from mhsolve.program.cells.frontier import FirstOrderFrontier, GridFrontier
+from mhsolve.program.cells.scan import Scan
+from mhsolve.program.payoff import Payoff
+
+_MOST_HULLS = 1_000
+_MOST_HULL_POINTS = 5_000_000  # over all of a part's hulls, if it has several
+_MOST_RATE_TABLES = 5_000
+_PEAKS = 6
+
+
+def spans(payoffs: int) -> list[slice]:
+    """Each payoff's columns. Only the last may have more than one."""
+    return [*(slice(t, t + 1) for t in range(payoffs - 1)), slice(payoffs - 1, None)]
+
+
+class CellSearch:
+    def __init__(self, payoffs: tuple[Payoff, ...], variants: Ints, separable: bool) -> None:
+        """`variants` (..., t) are those that the part's cells weigh when no local row is priced."""
+        self.payoffs, self.space, self.spans = payoffs, payoffs[0].space, spans(len(payoffs))
+        self._variants, self._two_curves = variants, separable and variants.shape[-1] == 2
+
+    def curves(self, variants: Ints, x: Floats, order: int = 0) -> Floats:
+        result = np.empty(variants.shape + x.shape[-1:] * order)
+        point = self.space.inside(x) if order else x
+        for payoff, span in zip(self.payoffs, self.spans):
+            where = (..., span) + (slice(None),) * order
+            result[where] = payoff.evaluate(variants[..., span], point, order)
+        return result
+
+    def terms(self, weights: Floats, variants: Ints) -> Terms:
+        return [(p, weights[:, s], variants[:, s]) for p, s in zip(self.payoffs, self.spans)]
+
+    @property
+    def proved(self) -> bool:
+        """Whether `best` is exact for a cell that weighs only its own curves.
+
+        Otherwise it trusts a scan to show every peak.
+        """
+        return not self.space.free_names or self._first_order is not None
+
+    @property
+    def strictly_concave(self) -> bool:
+        """Whether the best choice is unique, and smooth in the weights where it is interior."""
+        return self._first_order is not None and self._first_order.strict
+
+    def best(self, weights: Floats, variants: Ints, rough: bool) -> tuple[Floats, Floats]:
+        """Each cell's best choice (cells, d), and the curves there (cells, t)."""
+        if weights.shape[1] == 2 and self._first_order is not None:
+            x = self._first_order.best(weights, variants, rough)
+            return x, self.curves(variants, x)
+        if self.space.free_names and not rough:
+            x = self._best_peak(weights, variants)
+            return x, self.curves(variants, x)
+        if weights.shape[1] == 2 and self.frontier is not None:
+            index = self.frontier.best(weights, variants)
+        else:
+            index = self._scan.best(weights, self._stacked(variants))
+        values = np.empty(weights.shape)
+        for payoff, span in zip(self.payoffs, self.spans):
+            values[:, span] = payoff.table[variants[:, span], index[:, None]]
+        return self.space.points(index), values
+
+    def _best_peak(self, weights: Floats, variants: Ints) -> Floats:
+        # At an optimum with random pay several peaks tie, so the scan's best alone will not do.
+        peaks = self._scan.peaks(weights, self._stacked(variants), self.space.continuous, _PEAKS)
+        cell = peaks[:, 0]
+        terms = self.terms(weights[cell], variants[cell])
+        x = climb(terms, self.space.points(peaks[:, 1]))
+        order = np.lexsort((-heights(terms, x[:, None])[:, 0], cell))
+        return x[order[cell.searchsorted(np.arange(len(weights)))]]
+
+    def _stacked(self, variants: Ints) -> Ints:
+        """Variants of each payoff's own table, as curves of the scan's."""
+        starts = np.cumsum([0] + [len(payoff.table) for payoff in self.payoffs[:-1]])
+        return variants + starts.take(np.arange(variants.shape[1]), mode="clip")
+
+    @cached_property
+    def _scan(self) -> Scan:
+        return Scan(np.concatenate([payoff.table for payoff in self.payoffs]), self.space.shape)
+
+    @cached_property
+    def frontier(self) -> GridFrontier | None:
+        """The hulls of the pairs of curves that cells weigh, if those are not too many."""
+        if not self._two_curves:
+            return None
+        h, v = (payoff.table for payoff in self.payoffs)
+        pairs = np.zeros(1, int)
+        if len(h) * len(v) > 1:
+            pairs = np.unique(self._variants.astype(int) @ [len(v), 1])
+            if len(pairs) > _MOST_HULLS or len(pairs) * self.space.size > _MOST_HULL_POINTS:
+                return None
+        return GridFrontier(h, v, pairs)
+
+    @cached_property
+    def _first_order(self) -> FirstOrderFrontier | None:
+        if not self.space.free_names or not self._two_curves:
+            return None
+        first, second = self.payoffs
+        few = len(first.table) * len(second.table) <= _MOST_RATE_TABLES
+        opposed = few and first.concave_trend * second.concave_trend < 0
+        return FirstOrderFrontier(self.payoffs) if opposed else None

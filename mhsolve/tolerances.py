@@ -1,0 +1,35 @@
+"""The small numbers that a verdict rests on, or that several modules share, with their reasons.
+
+`solver.tolerance`, 1e-9 by default, is the user's. Solvers work to tighter figures, so that what
+they return passes it. A number that only steers one routine is named at the top of its module.
+"""
+
+# The certificate.
+
+# Of a sum of doubles, relative to the sizes of its terms. A bound is raised by this much.
+SUM_ROUNDING = 1e-15
+# Of one stated number, relative to SUM_ROUNDING: half a unit in its last place.
+LAST_DIGIT = 0.12
+# A constant added to a payoff counts toward its scale only this much: enough to cover the rounding
+# that it causes, and too little to excuse a violation.
+CONSTANT_WEIGHT = 1e-4
+# Two sides of an `always` test that differ by less, relative to their size, are equal, so that
+# 0.3 <= 3 * 0.1 and 3 * 0.1 <= 0.3 both hold.
+SAME_NUMBER = 1e-14
+# Relative to a price that puts its row on the objective's scale. A smaller one is reported as 0.
+NEGLIGIBLE_PRICE = 1e-11
+
+# The solvers.
+
+# A row is satisfied if it is missed by no more than this, in its own unit.
+ROW_SLACK = 1e-11
+# The share of `solver.tolerance` that a block must gain before it is worth solving.
+NEGLIGIBLE_GAIN = 1e-3
+# Slopes are taken this far inside a range, as a share of its width: at an end they may be infinite.
+INSIDE_RANGE = 1e-30
+# A program is steep if some choice is this many times worse than its payoff's usual variation.
+STEEP = 1e3
+# A steep program's prices are always raised by the first, and by the others if a gap stays open.
+# `bound.perturbed` says why.
+PERTURBATION = 1e-13
+LARGER_PERTURBATIONS = (1e-12, 1e-11, 1e-10, 1e-9, 1e-7)
