@@ -21,6 +21,9 @@ class Plan:
     def model(self, problem: Problem) -> Model:
         return build_model(problem, self.choices)
 
+    def continuous_actions(self, problem: Problem) -> list[str]:
+        return [g.name for g in problem.action.grids if g.continuous and self.choices != "grid"]
+
     def method_for(self, model: Model) -> str:
         if self.method != "auto":
             return self.method
@@ -50,19 +53,11 @@ def plan(problem: Problem, method: str | None) -> Plan:
         return Plan(method, "ranges")
     stated = [grid.name for grid in problem.choice.grids if grid.continuous]
     ranges = [grid.name for grid in problem.choice.grids if grid.is_range]
-    lotteries = problem.formulation.lotteries
-    sure = lotteries in ("action", "none")
-    if sure and not (ranges if choices == "ranges" else stated):
-        name = (ranges or problem.choice.names)[0]
-        remedy = f"Add continuous = true to its grid, or pass --set {name}.continuous=true."
-        if not ranges:
-            remedy = "Give it as a range, { min = ..., max = ..., continuous = true }."
-        message = f'"{lotteries}" needs {name} to be continuous, and it is on a grid. {remedy}'
-        raise NotApplicableError([Fault("formulation.lotteries", message)])
+    sure = problem.formulation.lotteries in ("action", "none")
 
     notes = []
     if choices == "grid" and stated:
-        allowed = ", and with lotteries over them allowed" * sure
+        allowed = ", and with lotteries over them allowed" if sure else ""
         notes.append(
             f"lp solved for {', '.join(stated)} on the grid points only{allowed}. "
             "The problem states a continuous range."

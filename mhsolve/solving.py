@@ -4,23 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from functools import partial
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mhsolve.certificate import certifier
-from mhsolve.certificate.verdict import Certificate
 from mhsolve.errors import SolverError, about, refusal
+from mhsolve.infeasibility import why_infeasible
 from mhsolve.models import module_of
 from mhsolve.models.base import Model, choice_space
-from mhsolve.planning import plan
+from mhsolve.planning import Plan, plan
 from mhsolve.program.space import Space
 from mhsolve.result import Interrupted
 from mhsolve.solvers import Outcome, solver_of
 from mhsolve.solvers.runner import Runner
 from mhsolve.spec.problem import Problem
+from mhsolve.spec.result_labels import with_labels
 from mhsolve.watch import Watch
 
 if TYPE_CHECKING:
@@ -46,26 +46,28 @@ def solve(
     # Overflow and 0/0 are expected on the way. Whatever they spoil, the audit rejects.
     with about(problem.source), watch.catching_interrupt(), np.errstate(all="ignore"):
         chosen = plan(problem, method)
-        space = choice_space(problem, chosen.choices)
-        if problem.model == "repeated":
+        if not hasattr(module_of(problem.model, "model"), "build"):
+            space = choice_space(problem, chosen.choices)
             from mhsolve.solvers.dynamic.answer import solve_repeated
 
             fields, built = solve_repeated(problem, space, chosen, runner)
         else:
-            model = module_of(problem.model, "model").build(problem, space)
-            built = perf_counter()
-            fields = _solved(model, chosen.method_for(model), runner)
+            model = chosen.model(problem)
+            space, built = model.space, perf_counter()
+            fields = _solved(problem, chosen, model, runner)
 
     finished, audit = perf_counter(), runner.audit_seconds
     fields["notes"] = [*chosen.notes, *fields.get("notes", [])]
     fields["warnings"] = [*problem.warnings, *fields.get("warnings", [])]
     fields["warnings"] += _range_warnings(space, fields.get("contract", []))
+    fields.setdefault("continuous", [*space.free_names, *chosen.continuous_actions(problem)])
     roles = {"choice": problem.choice, "output": problem.output, "action": problem.action}
     roles |= {"input": problem.input, "promise": problem.promise}
+    if problem.state.grids:
+        roles["state"] = problem.state
     result = module_of(problem.model, "result").RESULT.of(
         title=problem.title,
         model=problem.model,
-        continuous=list(space.free_names),
         roles={name: list(role.names) for name, role in roles.items()},
         problem=problem.to_dict(),
         timings={
@@ -75,7 +77,7 @@ def solve(
             "audit": audit,
             "total": problem.load_seconds + finished - watch.started,
         },
-        **fields,
+        **with_labels(problem, fields),
     )
     if watch.interrupted:
         raise Interrupted(result)
@@ -89,9 +91,9 @@ def check_request(problem: Problem, time_limit: float | None) -> None:
         raise refusal("time limit", f"{time_limit} is not positive. Give it in seconds.")
 
 
-def _solved(model: Model, method: str, runner: Runner) -> dict[str, Any]:
+def _solved(problem: Problem, chosen: Plan, model: Model, runner: Runner) -> dict[str, Any]:
     program = model.program
-    outcome = solver_of(program).solve(program, method, runner)
+    outcome = solver_of(program).solve(program, chosen.method_for(model), runner)
     solution, certificate = outcome.solution, outcome.certificate
     if certificate.status == "failed":
         raise SolverError("it found neither a contract nor a proof of infeasibility")
@@ -105,18 +107,12 @@ def _solved(model: Model, method: str, runner: Runner) -> dict[str, Any]:
         fields |= described
     elif certificate.status == "infeasible":
         try:
-            fields["message"] = model.explain(solution, partial(_solved_aside, runner=runner))
+            fields["message"] = why_infeasible(problem, chosen, model, solution, runner)
         except SolverError:  # the proof stands, even if the search for its reason fails
             fields["message"] = (
                 "No contract satisfies the constraints. Relax one, or widen the ranges."
             )
     return fields
-
-
-def _solved_aside(program: Any, runner: Runner) -> tuple[Any, Certificate[Any]]:
-    solver = solver_of(program)
-    outcome = solver.solve(program, solver.automatic(program), runner)
-    return outcome.solution, outcome.certificate
 
 
 def verdict_fields(outcome: Outcome[Any]) -> dict[str, Any]:

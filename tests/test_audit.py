@@ -9,7 +9,7 @@ import pytest
 import mhsolve
 from mhsolve.certificate.lottery import certify
 from mhsolve.models.base import choice_space
-from mhsolve.models.moral_hazard.model import MoralHazard
+from mhsolve.models.moral_hazard.plain import MoralHazard
 from mhsolve.program.solution import Solution
 from mhsolve.solvers.backends.highs import Highs
 from mhsolve.solvers.decomposition.method import DantzigWolfe

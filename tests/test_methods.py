@@ -75,11 +75,6 @@ def test_a_method_that_solves_another_problem_says_so():
     assert "took c as continuous" in solved("karaivanov", method="hybrid").notes[0]
 
 
-def test_sure_pay_on_a_grid_is_refused_with_the_remedy():
-    with pytest.raises(mhsolve.ProblemError, match=r"--set c\.continuous=true"):
-        solved("karaivanov", {"formulation.lotteries": "none"})
-
-
 @pytest.mark.parametrize(
     ("name", "method"),
     [*(("prescott", method) for method in METHODS), ("executive", None), ("repeated", None)],

@@ -29,6 +29,8 @@ class Statement(NamedTuple):
     utilities: Floats  # (actions,): what the acting agent would get from each action
     slack: Floats  # (local rows,): infinite for those that do not hold in the block
     stakes: Floats  # (local rows,): what a violation of each is judged against
+    amounts: Floats  # (r,): what a unit of mass adds to each of the block's coupling rows
+    sizes: Floats  # (r,): what is at stake in those
 
 
 @dataclass(frozen=True)
@@ -72,16 +74,23 @@ def statement(block: Block, contract: Contract) -> Statement:
         variation[part.accounts] += chance @ abs(values - part.base[a, k])
         if part.motivates:
             theirs = part.payoffs[-1].exact(everyone, k, q, x) + np.zeros((1, 1, 1))
+            if part.region is not None:  # a deviation to an undefined utility is not open
+                theirs = np.where(np.isnan(theirs), -np.inf, theirs)
+                theirs = np.where(family.p[:, k, q, None] > 0, theirs, 0.0)
             utilities += (family.p[:, k, q] * theirs[..., 0]) @ share
     variation += abs(family.base[a, k])
     scales = variation + CONSTANT_WEIGHT * size + 1e-3 * family.resolution
     totals[0], scales[0] = 1, CONSTANT_WEIGHT
+    delivery = Delivery(a, k, atoms, utilities, scales)
+    amounts, sizes = block.coefficients @ totals, abs(block.coefficients) @ scales
+    for measure, column, _, _ in family.averages:
+        amounts[column], sizes[column] = np.array(measure.by_output(delivery)) @ family.p[a, k]
     slack, stakes = np.empty((2, family.local.count))
     for kind, start in zip(family.local.kinds, family.local.starts):
         own = slice(start, start + kind.count)
-        slack[own], stakes[own] = kind.audit(Delivery(a, k, atoms, utilities, scales))
+        slack[own], stakes[own] = kind.audit(delivery)
     slack[~family.local.holds_in(a, k, np.arange(len(slack)))] = np.inf
-    return Statement(totals, variation, scales, utilities, slack, stakes)
+    return Statement(totals, variation, scales, utilities, slack, stakes, amounts, sizes)
 
 
 def _cancelled(part: Part, variants: Ints, x: Floats) -> Floats:
@@ -120,8 +129,8 @@ def audit(
         block = program.block(contract.block)
         own = statement(block, contract)
         statements.append(own)
-        rows[block.coupling] += mass * block.coefficients @ own.totals
-        scales[block.coupling] += mass * abs(block.coefficients) @ own.scales
+        rows[block.coupling] += mass * own.amounts
+        scales[block.coupling] += mass * own.sizes
         pools[block.pool] += mass
         found += _local_violations(block, own, position)
         missing = abs(np.bincount(contract.cell, contract.share, block.cells) - 1).max()
@@ -130,6 +139,9 @@ def audit(
             part.space.contains(contract.x[i]) for part, i, _ in block.by_part(contract.cell)
         ):
             found.append(_violation(1, 1, "choice", position))
+        for part, (q, x, _) in zip(block.family.parts, block.atoms(contract)):
+            failed = part.region.failed(block.action, block.setting, q, x) if part.region else []
+            found += [_violation(1, 1, "always", position, test) for test in failed]
         if program.sure_choice and not contract.is_sure:
             found.append(_violation(1, 1, "class", position))
         if program.schedule is not None and terms is not None:

@@ -119,9 +119,9 @@ def expectations(rows: Sequence[Row], weights: Sequence[float] | None = None) ->
 
 def reported_prices(program: Program, solution: Solution) -> Floats:
     """The rows' prices, with those that are only rounding set to zero."""
-    if solution.multipliers is None:
+    if (multipliers := solution.shadow or solution.multipliers) is None:
         return np.full(len(program.rhs), np.nan)
-    prices = solution.multipliers.prices_of(solution.contracts[0].block)
+    prices = multipliers.prices_of(solution.contracts[0].block)
     return np.where(abs(prices) > NEGLIGIBLE_PRICE * program.natural_prices, prices, 0.0)
 
 
@@ -129,9 +129,9 @@ def binding_rows(
     program: Program, solution: Solution, block: Block, own: Statement
 ) -> Iterator[tuple[RowKind, int, Row]]:
     """Each local row that carries a price: its kind, its number in that, its price and slack."""
-    if solution.multipliers is None:
+    if (multipliers := solution.shadow or solution.multipliers) is None:
         return
-    rows, mu = solution.multipliers.of(block.number)
+    rows, mu = multipliers.of(block.number)
     for row in sorted(set(rows.tolist())):
         price, slack = float(mu[rows == row].sum()), float(own.slack[row]) + 0.0
         if price * own.stakes[row] > NEGLIGIBLE_PRICE * program.row_units[0]:

@@ -11,6 +11,7 @@ from mhsolve.arrays import Floats, Ints
 from mhsolve.program.family import Family, Lagrangian, Response
 from mhsolve.program.part import Part
 from mhsolve.program.rows.kind import Atoms
+from mhsolve.program.space import Box
 
 NO_ROWS: Ints = np.zeros(0, int)
 
@@ -88,6 +89,16 @@ class Block:
     def variants(self, part: Part, output: Ints) -> Ints:
         """Which variant of each of the part's curves applies after these outputs."""
         return part.variant[self.action, self.setting, output]
+
+    def box(self, part: Part, output: Ints) -> Box:
+        """The limits of the part's choice after these outputs."""
+        return part.cells.box(self.variants(part, output))
+
+    def grid_atoms(self, cell: int) -> Floats:
+        """Every point of the grid that the cell allows (atoms, d)."""
+        part = self.family.parts[cell // self.outputs]
+        variants = part.variant[self.action, self.setting, cell % self.outputs]
+        return part.space.points(part.cells.grid_points(variants))
 
     def constants(self, rows: Ints = NO_ROWS) -> Floats:
         """What a unit of mass puts in each column, whatever is chosen."""

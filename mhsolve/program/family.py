@@ -19,6 +19,7 @@ import numpy as np
 
 from mhsolve.arrays import Flags, Floats, Ints
 from mhsolve.program.cells.hull import Hull
+from mhsolve.program.measure import Average
 from mhsolve.program.part import Part
 from mhsolve.program.payoff import middle
 from mhsolve.program.rows import LocalRows
@@ -78,6 +79,7 @@ class Family:
     pool: Ints  # (settings,): which of the program's pools its blocks draw mass from
     fixed_mass: bool = True  # whether its pools are always filled
     positions: Floats | None = None  # (actions, dimensions): where each action lies
+    averages: tuple[Average, ...] = ()  # the coupling rows that are the user's own constraints
 
     @cached_property
     def local(self) -> LocalRows:
@@ -92,6 +94,8 @@ class Family:
         shifts = np.zeros((*self.p.shape[:2], self.coefficients.shape[2]))
         for part in self.parts:
             shifts[..., part.accounts] += part.base
+        for average in self.averages:
+            shifts[..., average.account] = average.earnings
         return shifts
 
     @cached_property
@@ -123,7 +127,10 @@ class Family:
     def units(self) -> Floats:
         """How much each account is likely to vary between sensible contracts."""
         spreads = abs(self.base).reshape(-1, len(self.level)).T
-        return self.per_account("unit") + [middle(s[s > 0]) if s.any() else 0 for s in spreads]
+        units = self.per_account("unit") + [middle(s[s > 0]) if s.any() else 0 for s in spreads]
+        for average in self.averages:  # a unit of 0 would be taken for an unknown one
+            units[average.account] += np.finfo(float).tiny
+        return units
 
     @cached_property
     def resolution(self) -> Floats:

@@ -10,6 +10,7 @@ from mhsolve.arrays import Floats, Ints
 from mhsolve.program.cells.climb import Terms
 from mhsolve.program.cells.search import CellSearch, spans
 from mhsolve.program.payoff import Payoff
+from mhsolve.program.region import Region
 from mhsolve.program.space import Space
 
 
@@ -24,8 +25,17 @@ class Part:
     """
 
     def __init__(
-        self, p: Floats, payoffs: Sequence[Payoff], accounts: Sequence[int], motivates: bool
+        self,
+        p: Floats,
+        payoffs: Sequence[Payoff],
+        accounts: Sequence[int],
+        motivates: bool,
+        region: Region | None = None,
     ) -> None:
+        self.region, self._unsplit, numbers = region, tuple(payoffs), None
+        if region is not None:  # a cell's first variant then says what it allows, too
+            first, numbers = payoffs[0].split(region.number)
+            payoffs = [first, *payoffs[1:]]
         self.payoffs, self.accounts, self.motivates = tuple(payoffs), np.array(accounts), motivates
         self.p, self.space = p, payoffs[0].space
         self.separable = not motivates or payoffs[-1].variant.shape[0] == 1
@@ -41,12 +51,13 @@ class Part:
             by_output = payoff.shift.shape[2] > 1
             shift = (p[..., None] * payoff.shift).sum(2) if by_output else payoff.shift[:, :, 0]
             self.base[..., span] = shift
-        self.cells = CellSearch(self.payoffs, self.variant, self.separable)
+        self.cells = CellSearch(self.payoffs, self.variant, self.separable, region, numbers)
 
     def on(self, space: Space) -> Part:
         """The same part, choosing from another space."""
-        payoffs = [p.on(space) for p in self.payoffs]
-        return Part(self.p, payoffs, self.accounts.tolist(), self.motivates)
+        region = None if self.region is None else self.region.on(space)
+        payoffs = [p.on(space if region is None else region.space) for p in self._unsplit]
+        return Part(self.p, payoffs, self.accounts.tolist(), self.motivates, region)
 
     def curves(self, variants: Ints, x: Floats, order: int = 0) -> Floats:
         """The terms' curves at x (..., d), or their first or second derivatives."""

@@ -9,14 +9,20 @@ from typing import Any
 import numpy as np
 
 from mhsolve import limits
-from mhsolve.arrays import Floats, Ints
-from mhsolve.errors import refusal
+from mhsolve.arrays import Floats, Ints, distinct_contexts, pick
+from mhsolve.errors import Fault, ProblemError, refusal
 from mhsolve.formula.calculus import ONE, ZERO, breaks, derivative, enclose, times
 from mhsolve.formula.expression import Expr, as_expr
 from mhsolve.formula.separation import Separated, separate
+from mhsolve.program.region import Region
 from mhsolve.program.space import Space
 
 _UNIT_SHAPE = (1, 1, 1, 1)
+_FAR_WORSE = 1e9  # times the largest size of a curve: it deters, and an LP can still hold it
+
+
+class NotFiniteError(ProblemError):
+    """A payoff is infinite or undefined at a choice that could be made."""
 
 
 def middle(values: Floats) -> float:
@@ -34,14 +40,22 @@ class Payoff:
     """
 
     def __init__(
-        self, formula: Expr, context: Mapping[str, Floats], space: Space, place: str
+        self,
+        formula: Expr,
+        context: Mapping[str, Floats],
+        space: Space,
+        place: str,
+        region: Region | None = None,
     ) -> None:
+        """It must be finite wherever the region allows a choice."""
         self.formula, self.space, self.place = formula, space, place
         self.context = {name: values for name, values in context.items() if name in formula.names}
+        self.floor: float | None = None  # what stands for an undefined value, if one can be met
         self._factor(separate(formula, space.names))
-        if not self._is_finite():
+        if not self._is_finite(region):
             self._factor(Separated(ONE, formula, ZERO))
-            self._is_finite()
+            self._is_finite(region)
+        self._fill_undefined()
 
     def _factor(self, pieces: Separated) -> None:
         scale = pieces.scale(self.context) + np.zeros(_UNIT_SHAPE)
@@ -50,19 +64,10 @@ class Payoff:
         self.scale = scale / typical  # so the curve has the sign and size of the payoff
         self.shift = pieces.shift(self.context) + np.zeros(_UNIT_SHAPE)
         self.curve = times(as_expr(typical), pieces.curve)
+        self._bare, self._typical = pieces.curve, typical
 
-        names = [name for name in self.context if name in self.curve.names]
-        self.variant: Ints = np.zeros(_UNIT_SHAPE, int)
-        self.arguments: dict[str, Floats] = {}
-        if names:
-            columns = np.stack(np.broadcast_arrays(*(self.context[n] for n in names)), axis=-1)
-            distinct, variant = np.unique(
-                columns.reshape(-1, len(names)), axis=0, return_inverse=True
-            )
-            self.variant, self.arguments = (
-                variant.reshape(columns.shape[:-1]),
-                dict(zip(names, distinct.T)),
-            )
+        shaping = {name: x for name, x in self.context.items() if name in self.curve.names}
+        self.variant, self.arguments = distinct_contexts(shaping)
         self.table = self._tabulate(int(self.variant.max()) + 1)  # (variants, points of the space)
 
     def on(self, space: Space) -> Payoff:
@@ -72,7 +77,43 @@ class Payoff:
         vars(twin).update({n: x for n, x in vars(self).items() if not hasattr(Payoff, n)})
         twin.space = space
         twin.table = twin._tabulate(len(self.table))
+        twin._fill_undefined()
         return twin
+
+    def split(self, number: Ints) -> tuple[Payoff, Ints]:
+        """A twin whose variants also tell cells of different numbers apart; and their numbers."""
+        twin, count = self.on(self.space), int(number.max()) + 1
+        pairs, variant = np.unique(self.variant * count + number, return_inverse=True)
+        original, numbers = np.divmod(pairs, count)
+        twin.variant = variant.reshape(np.broadcast_shapes(self.variant.shape, number.shape))
+        twin.arguments = {name: column[original] for name, column in self.arguments.items()}
+        twin.table = self.table[original]
+        return twin, numbers
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the choice leaves it unchanged."""
+        return self._bare is ZERO
+
+    def multiple_of(self, other: Payoff) -> Floats | None:
+        """The factor on the other's curve that gives this payoff less its shift, if any does."""
+        if _form(self._bare) != _form(other._bare):
+            return None
+        return self.scale * (self._typical / other._typical)
+
+    def deter(self) -> None:
+        """From now on an undefined value counts as far worse than any other."""
+        self.floor = -_FAR_WORSE * (self.extent or 1.0)
+        self.table = self._tabulate(len(self.table))
+        self._fill_undefined()
+
+    def _fill_undefined(self) -> None:
+        """Put numbers in their place, since even a weight of zero would spread a NaN."""
+        sound = np.isfinite(self.table)
+        self.undefined = None if sound.all() else ~sound  # like the table
+        if self.undefined is not None:
+            filler = self.table[sound].min(initial=0) if self.floor is None else self.floor
+            self.table = np.where(sound, self.table, filler)
 
     def _tabulate(self, variants: int) -> Floats:
         if variants * self.space.size > limits.TABLE_ENTRIES:
@@ -86,33 +127,42 @@ class Payoff:
         table = self.curve(values | self.space.mesh())
         return np.broadcast_to(table, (variants, *self.space.shape)).reshape(variants, -1)
 
-    def _is_finite(self) -> bool:
+    def _is_finite(self, region: Region | None) -> bool:
         """Whether the factors are. Where the formula itself is to blame, refuse it."""
-        sound = np.isfinite(self.table)
-        spoilt = ~(
-            np.isfinite(self.scale) & np.isfinite(self.shift) & np.all(sound, 1)[self.variant]
+        unsound, factors = (
+            ~np.isfinite(self.table),
+            np.isfinite(self.scale) & np.isfinite(self.shift),
         )
-        if not spoilt.any():
+        if factors.all() and not unsound.any():
             return True
+        if region is None:
+            allowed, number = np.ones((1, self.space.size), bool), np.zeros(_UNIT_SHAPE, int)
+        else:
+            allowed, number = region.allowed, region.number
+        met = (unsound @ allowed.T.astype(np.float32) > 0)[self.variant, number]
+        spoilt = met | (~factors & np.asarray(allowed.any(1))[number])
+        if not spoilt.any():
+            return bool(factors.all())
         where = np.unravel_index(spoilt.argmax(), spoilt.shape)
-        x = self.space.points(sound[_pick(self.variant, where)].argmin())
-        point = {name: _pick(values, where) for name, values in self.context.items()}
+        suspects = allowed[pick(number, where)] * (1 + unsound[pick(self.variant, where)])
+        x = self.space.points(suspects.argmax())
+        point = {name: pick(values, where) for name, values in self.context.items()}
         point = {n: v for n, v in zip(self.space.names, x) if n in self.formula.names} | point
         value = self.formula(point)
         if np.isfinite(value):
             return False
         at = ", ".join(f"{name} = {number:.10g}" for name, number in point.items())
-        raise refusal(
-            self.place,
+        message = (
             f"it is {'undefined' if np.isnan(value) else 'infinite'} at {at or 'every point'}. "
-            "Keep the grids clear of that point (a minimum of 1e-8 instead of 0, say), or give "
-            "it a value with where(test, yes, no).",
+            "Keep the grids clear of that point (a minimum of 1e-8 instead of 0, say), rule it out "
+            "with constraints.always, or give it a value with where(test, yes, no)."
         )
+        raise NotFiniteError([Fault(self.place, message)])
 
     def exact(self, action: Any, setting: int, output: Ints, x: Floats) -> Floats:
         """The formula as written, (..., accounts). The audit uses this, and not the factors."""
         values = {
-            name: _pick(array, (action, setting, output)) for name, array in self.context.items()
+            name: pick(array, (action, setting, output)) for name, array in self.context.items()
         }
         return self.formula(values | {n: x[:, i, None] for i, n in enumerate(self.space.names)})
 
@@ -122,13 +172,16 @@ class Payoff:
         for i, name in enumerate(self.space.names):
             values[name] = x[..., i, None]
         if order == 0:
-            return self.curve(values)
+            curves = self.curve(values)
+            return (
+                curves if self.floor is None else np.where(np.isfinite(curves), curves, self.floor)
+            )
         shape = np.broadcast_shapes(variants.shape, (*x.shape[:-1], 1))
         result = np.zeros(shape + x.shape[-1:] * order)
         index: Any
         for index, expr in (self.slopes if order == 1 else self.bends).items():
             result[..., *index] = result[..., *index[::-1]] = expr(values)
-        return result
+        return result if self.floor is None else np.where(np.isfinite(result), result, 0.0)
 
     @cached_property
     def slopes(self) -> dict[tuple[int, ...], Expr]:
@@ -180,6 +233,13 @@ class Payoff:
         return float(sizes[sizes > 0].min(initial=self.unit))
 
 
-def _pick(array: Any, index: tuple[Any, ...]) -> Any:
-    """Index an array along its leading dimensions as if those of length 1 were broadcast."""
-    return array[tuple(i if n > 1 else 0 for i, n in zip(index, array.shape))]
+def _form(expr: Expr) -> list[tuple[Any, ...]]:
+    """Equal for two formulas that are written alike."""
+    forms: dict[tuple[Any, ...], int] = {}
+
+    def visit(node: Expr, args: list[int]) -> int:
+        value = node.value.tobytes() if node.op == "table" else node.value
+        return forms.setdefault((node.op, value, *args), len(forms))
+
+    expr.fold(visit)
+    return list(forms)

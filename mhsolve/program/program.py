@@ -94,6 +94,15 @@ class Program:
         """Prices that put every row on the objective's scale."""
         return self.row_units[0] / self.row_units
 
+    @cached_property
+    def starting_prices(self) -> Floats:
+        """The natural ones, but 0 for the user's own rows, which cost no time unless they bind."""
+        prices = self.natural_prices.copy()
+        for family in self.families:
+            for average in family.averages:
+                prices[family.coupling[:, average.column]] = 0
+        return prices
+
     @property
     def objective_only(self) -> Floats:
         """The prices that weigh the objective and nothing else."""
@@ -177,7 +186,9 @@ class Program:
 
         CARA utility may vary by 1e-17 near the top of a wide range, and by 1 where it counts.
         """
-        if not (self.steep and self.single_lottery and len(self.rhs) == 2 and len(self.parts) == 1):
+        if not (self.steep and self.single_lottery and len(self.parts) == 1):
+            return 0.0
+        if len(self.rhs) - len(self.families[0].averages) != 2:
             return 0.0
         block, part = self.block(self.blocks // 2), self.parts[0]
         a, k, points = block.action, block.setting, slice(None, None, 1 + part.space.size // 2000)
@@ -186,7 +197,7 @@ class Program:
             flat[:, part.accounts[t]] += (
                 part.weight[a, k, :, t] @ payoff.table[:, points][part.variant[a, k, :, t]]
             )
-        objective, slack = (flat @ block.coefficients.T - self.target).T
+        objective, slack = (flat @ block.coefficients.T - self.target).T[:2]
         if not slack.min() < 0 <= slack.max():
             return 0.0
         return flat.max(0) - flat[np.where(slack >= 0, objective, -np.inf).argmax()]

@@ -106,6 +106,8 @@ class Solution:
     terms: Floats | None = None  # of the program's schedule, if it has one
     final: bool = False  # any gap that remains is the method's own, and no retry would close it
     gave_up: bool = False  # a search of a problem that is not convex ended with no contract
+    # The shadow prices of the contract shown, where `multipliers` bound a wider class of contracts.
+    shadow: Multipliers | None = None
     notes: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)  # further fields for the result
 

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,13 @@ from mhsolve.tolerances import INSIDE_RANGE
 _SCAN_POINTS = {1: (257, 128, 24), 2: (65, 14, 14), 3: (21, 5, 5)}
 _SCAN_POINTS_OTHERWISE = (7, 2, 0)
 _SAMPLE = 33
+
+
+class Box(NamedTuple):
+    """The limits of some cells' choices: (cells, d), or (d,) if they are the same for all."""
+
+    low: Floats
+    high: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +54,13 @@ class Space:
                 axis = np.interp(position, np.arange(len(steps)), axis[steps.astype(int)])
             axes.append(axis)
         return Space.of(self.names, axes, [False] * len(axes))
+
+    def including(self, points: Floats, along: Flags) -> Space:
+        """The same space, with the coordinates of these points (n, d) on the axes marked."""
+        axes = [
+            np.union1d(axis, points[:, i]) if along[i] else axis for i, axis in enumerate(self.axes)
+        ]
+        return replace(self, axes=tuple(axes))
 
     @cached_property
     def shape(self) -> tuple[int, ...]:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from mhsolve.program.program import Program
-from mhsolve.program.solution import Solution
+from mhsolve.program.solution import Multipliers, Solution
 from mhsolve.solvers import Outcome
 from mhsolve.solvers.runner import Runner
 
@@ -20,6 +22,14 @@ def automatic(program: Program) -> str:
 
 
 def solve(program: Program, method: str, runner: Runner) -> Outcome[Solution]:
+    if not program.blocks or (
+        program.filled and not np.bincount(program.pool, minlength=len(program.capacity)).all()
+    ):
+        # Some pool has no block to fill it, which any prices show.
+        nothing = Multipliers.zero(
+            program, program.objective_only if program.filled else program.rhs.clip(0)
+        )
+        return runner.certify(method, program, Solution.empty(nothing))
     if program.schedule is not None:
         from mhsolve.solvers.pay_rules.search import best_terms
 

@@ -14,27 +14,35 @@ from mhsolve.arrays import Floats
 from mhsolve.errors import about, refusal
 from mhsolve.models import module_of
 from mhsolve.models.base import choice_space
+from mhsolve.planning import build_model
 from mhsolve.program.block import Block
 from mhsolve.program.program import Program
+from mhsolve.solvers import solver_of
 from mhsolve.solvers.lp.method import check_size
+from mhsolve.solvers.runner import Runner
 from mhsolve.solving import solve
 from mhsolve.spec.problem import Problem
+from mhsolve.watch import Watch
 
 _LEGEND = """\
 * mass_B       the mass of block B
 * y_B_C_N      that mass times the chance of grid point N in cell C (times 2^K if it ends _xK)
-* coupling_R   participation, resources, truth-telling or head counts
+* coupling_R   participation, resources, truth-telling, head counts or on_average
 * cell_B_C     the cell's chances sum to the mass
 * obey_B_A     block B's agent does not gain by action A
+* local_B_R    block B's row R of given_output, increasing or truth-telling about output
 """
 
 
-def mps_lines(problem: Problem) -> Iterator[str]:
-    """The file, piece by piece. A problem that cannot be exported is refused before the first."""
+def mps_lines(problem: Problem, minimise: bool = False) -> Iterator[str]:
+    """The file, piece by piece. A problem that cannot be exported is refused before the first.
+
+    With `minimise` the objective is negated, for the solvers that ignore or refuse OBJSENSE.
+    """
     with about(problem.source), np.errstate(all="ignore"):
         program = _grid_program(problem)
         check_size(program, problem.solver)
-    return _written(program)
+    return _written(program, minimise)
 
 
 def _grid_program(problem: Problem) -> Program:
@@ -43,35 +51,36 @@ def _grid_program(problem: Problem) -> Program:
             "choosing terms is not a linear program. Remove it to export the unrestricted one."
         )
         raise refusal("contract", message)
-    space = choice_space(problem, "grid")
-    if problem.model != "repeated":
-        return module_of(problem.model, "model").build(problem, space).program
-    from mhsolve.models.repeated.model import Repeated
+    if not hasattr(module_of(problem.model, "model"), "build"):
+        from mhsolve.models.repeated.model import Repeated
 
-    # The first period's step, with the later periods' values solved for.
-    result = solve(problem, "lp")
-    if result.objective is None:
-        raise refusal("formulation", f"there is no first step to export. {result.message}")
-    return Repeated(problem, space).opening_step(result.policy)
+        # The first period's step, with the later periods' values solved for.
+        result = solve(problem, "lp")
+        if result.objective is None:
+            raise refusal("formulation", f"there is no first step to export. {result.message}")
+        return Repeated(problem, choice_space(problem, "grid")).opening_step(result.policy)
+    program = build_model(problem, "grid").program
+    return solver_of(program).written_out(program, Runner(problem.solver, Watch()))
 
 
 def _power_of_two(size: Floats) -> Floats:
     return np.exp2(np.round(np.log2(size)))
 
 
-def _written(program: Program) -> Iterator[str]:
-    units = np.append(1, _power_of_two(program.row_units[1:]))
+def _written(program: Program, minimise: bool) -> Iterator[str]:
+    units = np.append(-1 if minimise else 1, _power_of_two(program.row_units[1:]))
     names = ["objective", *(f"coupling_{r}" for r in range(1, len(units)))]
     pools = [f"pool_{i}" for i in range(len(program.capacity) * program.filled)]
     blocks = [program.block(number) for number in range(program.blocks)]
-    yield f"{_LEGEND}NAME mhsolve\nOBJSENSE\n    MAX\nROWS\n N  objective\n"
+    sense = "" if minimise else "OBJSENSE\n    MAX\n"
+    yield f"{_LEGEND}NAME mhsolve\n{sense}ROWS\n N  objective\n"
     yield from (
         f" {'E' if equal else 'G'}  {name}\n" for name, equal in zip(names[1:], program.equal[1:])
     )
     yield from (f" E  {name}\n" for name in pools)
     for block in blocks:
         yield from (f" E  cell_{block.number}_{cell}\n" for cell in range(block.cells))
-        yield from (f" G  obey_{block.number}_{b}\n" for b in block.local_rows())
+        yield from (f" G  {name}\n" for name in _local_names(block))
     yield "COLUMNS\n"
     for block in blocks:
         yield from _columns(program, block, names, units)
@@ -87,34 +96,42 @@ def _written(program: Program) -> Iterator[str]:
     yield "ENDATA\n"
 
 
+def _local_names(block: Block) -> list[str]:
+    deviations = block.family.obedience.count if block.family.obedience else 0
+    rows = block.local_rows().tolist()
+    return [f"{'obey' if row < deviations else 'local'}_{block.number}_{row}" for row in rows]
+
+
 def _columns(program: Program, block: Block, names: list[str], units: Floats) -> Iterator[str]:
-    to, number = block.local_rows(), block.number
-    rows = [*(names[r] for r in block.coupling), *(f"obey_{number}_{b}" for b in to)]
-    margin_units = program.local_units(block, to)
-    sizes = np.append(units[block.coupling], _power_of_two(margin_units))
+    rows, number = block.local_rows(), block.number
+    labels = [*(names[r] for r in block.coupling), *_local_names(block)]
+    local_units = program.local_units(block, rows)
+    sizes = np.append(units[block.coupling], _power_of_two(local_units))
 
     def scaled(entries: Floats) -> Floats:
-        accounts, margins = np.split(entries, [block.accounts], axis=1)
-        return np.hstack([accounts @ block.coefficients.T, margins]) / sizes
+        accounts, local = np.split(entries, [block.accounts], axis=1)
+        return np.hstack([accounts @ block.coefficients.T, local]) / sizes
 
     def column(name: str, labels: list[str], values: list[float]) -> str:
         return "".join(f"    {name} {row} {x!r}\n" for row, x in zip(labels, values) if x)
 
     cells = [f"cell_{number}_{cell}" for cell in range(block.cells)]
     mass = [
-        *scaled(block.constants(to)[None])[0].tolist(),
+        *scaled(block.constants(rows)[None])[0].tolist(),
         *[-1.0] * block.cells,
         1.0 * program.filled,
     ]
-    mass[0] -= float(program.target[0] / program.capacity.sum())  # the objective's constant
-    yield column(f"mass_{number}", [*rows, *cells, f"pool_{block.pool}"], mass)
+    mass[0] -= float(
+        program.target[0] / program.capacity.sum() / units[0]
+    )  # the objective's constant
+    yield column(f"mass_{number}", [*labels, *cells, f"pool_{block.pool}"], mass)
     for cell in range(block.cells):
         space = block.family.parts[cell // block.outputs].space
         with np.errstate(all="ignore"):
-            x = space.points(np.arange(space.size))
-            entries = scaled(block.entries(np.full(space.size, cell), x, to))
+            x = block.grid_atoms(cell)
+            entries = scaled(block.entries(np.full(len(x), cell), x, rows))
         powers = np.log2(np.maximum(abs(entries[:, 1:]).max(1, initial=0) / 1e6, 1)).astype(int)
-        values = np.column_stack([entries, np.ones(space.size)]) / np.exp2(powers)[:, None]
-        for point, (power, line) in enumerate(zip(powers.tolist(), values.tolist())):
+        values = np.column_stack([entries, np.ones(len(x))]) / np.exp2(powers)[:, None]
+        for point, power, line in zip(space.index(x).tolist(), powers.tolist(), values.tolist()):
             name = f"y_{number}_{cell}_{point}" + f"_x{power}" * (power > 0)
-            yield column(name, [*rows, cells[cell]], line)
+            yield column(name, [*labels, cells[cell]], line)

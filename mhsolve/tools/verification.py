@@ -18,6 +18,7 @@ from mhsolve.models import base, module_of
 from mhsolve.program.solution import Solution
 from mhsolve.program.space import Space
 from mhsolve.spec.problem import Problem
+from mhsolve.spec.result_labels import with_numbers
 from mhsolve.spec.text import read_text
 from mhsolve.version import FORMAT, __version__
 
@@ -47,6 +48,7 @@ def read_saved(path: str | PathLike[str]) -> dict[str, Any]:
 
 def verify(problem: Problem, saved: Mapping[str, Any]) -> dict[str, Any]:
     """`faults` says in words what is wrong. It checks feasibility and value, not optimality."""
+    saved = with_numbers(problem, saved)
     space, notes = _space(problem, saved)
     with np.errstate(all="ignore"):
         check = _check_policy if problem.model == "repeated" else _check_static

@@ -3,9 +3,10 @@
 With μ the resource multipliers and λ the types', in units of the numeraire,
 
     a job's price   = weight × utility − λ_type,
-    a club's value  = μ_consumption × E[consumption − output] + μ_endowments · inputs.
+    a club's value  = μ_consumption × E[consumption − output] + μ_endowments · inputs + its charge.
 
-A member pays the price of his job, so a wage is a negative price.
+The charge is for the user's `on_average` constraints. A member pays the price of his job, so
+a wage is a negative price.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ def decentralise(
     problem: Problem,
     clubs: list[dict[str, Any]],
     multipliers: dict[str, Any],
+    charges: list[float],
     best_profit: float,
     scale: float,
 ) -> dict[str, Any]:
@@ -28,7 +30,7 @@ def decentralise(
     numeraire, unit = next((name, price) for name, price in goods.items() if price > 0)
     weights = {kind.name: kind.weight for kind in problem.types}
     utility, spending = dict.fromkeys(weights, 0.0), dict.fromkeys(weights, 0.0)
-    for club in clubs:
+    for club, charge in zip(clubs, charges):
         club["job_prices"] = {}
         for job, name in club["members"].items():
             price = (weights[name] * club["utilities"][job] - multipliers["types"][name]) / unit
@@ -36,7 +38,7 @@ def decentralise(
             utility[name] += club["mass"] * club["utilities"][job]
             spending[name] += club["mass"] * price
         rent = sum(price * club["at"][name] for name, price in rents.items())
-        club["value"] = (rent - consumption * club["surplus"]) / unit
+        club["value"] = (rent + charge - consumption * club["surplus"]) / unit
 
     wealth = sum(rents[name] * stock for name, stock in problem.endowments.items()) / unit
     population = sum(kind.mass for kind in problem.types)

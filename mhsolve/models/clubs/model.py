@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,10 +23,9 @@ from mhsolve.errors import did_you_mean, refusal
 from mhsolve.formula.expression import variable
 from mhsolve.models import base
 from mhsolve.models.clubs.equilibrium import decentralise
+from mhsolve.models.constraints import Constraints, averaged_names, constraint_prices, local_fault
 from mhsolve.program.block import Block, Contract
 from mhsolve.program.family import Family
-from mhsolve.program.part import Part
-from mhsolve.program.payoff import Payoff
 from mhsolve.program.program import Program
 from mhsolve.program.rows.obedience import Obedience
 from mhsolve.program.solution import Solution
@@ -41,11 +41,14 @@ class Clubs:
         self.problem, self.space = problem, space
         self.first_type = FIRST_ENDOWMENT + len(problem.endowments)
         masses = [kind.mass for kind in problem.types]
-        rhs = np.array([0.0, 0.0, *(-stock for stock in problem.endowments.values()), *masses])
+        self.first_average, self.notes = self.first_type + len(masses), list[str]()
+        stocks = [-stock for stock in problem.endowments.values()]
+        rhs = np.array([0.0, 0.0, *stocks, *masses, *(0.0 for _ in averaged_names(problem))])
+        rows = np.arange(len(rhs))
         self.program = Program(
             families=tuple(self._family(kind) for kind in problem.clubs),
             rhs=rhs,
-            equal=np.arange(len(rhs)) >= self.first_type,
+            equal=(rows >= self.first_type) & (rows < self.first_average),
             capacity=np.array([sum(masses) / min(len(kind.jobs) for kind in problem.clubs)]),
         )
 
@@ -69,16 +72,14 @@ class Clubs:
         context = base.economy_context(problem)
         context |= base.along({n: k[inputs] for n, k in problem.input.columns().items()}, 1)
         p = base.probabilities(problem)[:, inputs]
-        parts = []
+        constraints = Constraints(problem, p, accounts=FIRST_JOB + jobs)
         for j, job in enumerate(kind.jobs.values()):
             own = {name: x[members[j]] for name, x in base.type_parameters(problem).items()}
             pay = variable(self.space.names[0])
             surplus = -pay if j else variable(problem.output.names[0]) - pay
-            payoffs = [
-                Payoff(expr, context | base.along(own, 1), self.space, job.place)
-                for expr in (surplus, job.expr)
-            ]
-            parts.append(Part(p, payoffs, [SURPLUS, FIRST_JOB + j], motivates=j == 0))
+            formulas, accounts = (replace(job, expr=surplus), job), (SURPLUS, FIRST_JOB + j)
+            constraints.part(formulas, context | base.along(own, 1), self.space, accounts, j == 0)
+        parts, self.notes = constraints.parts, self.notes or constraints.notes
 
         allowed = np.ones(p.shape[:2], bool)
         if kind.only is not None:
@@ -87,7 +88,7 @@ class Clubs:
         rows = np.broadcast_to(np.arange(coefficients.shape[1]), coefficients.shape[:2])
         action, setting = np.nonzero(allowed)
         hidden = kind.information == "hidden" and problem.action.size > 1
-        return Family(
+        family = Family(
             p=p,
             parts=tuple(parts),
             action=action,
@@ -99,6 +100,7 @@ class Clubs:
             fixed_mass=False,
             positions=base.action_positions(problem),
         )
+        return constraints.imposed_on(family, self.first_average, each_part=True)
 
     def _ledger(self, inputs: Ints, members: list[Ints]) -> Any:
         problem, each = self.problem, np.arange(len(inputs))
@@ -155,6 +157,11 @@ class Clubs:
             "types": {t.name: 0.0 - x for t, x in zip(problem.types, prices[self.first_type :])},
             "incentives": incentives,
         }
+        about = [{"club": i, "recommended": club["at"]} for i, club in enumerate(clubs)]
+        multipliers |= constraint_prices(problem, program, solution, audit, about)
+        # A club is charged for what it takes from the slack of each `on_average` constraint.
+        own_rows = slice(self.first_average, None)
+        charges = [-float(own.amounts[own_rows] @ prices[own_rows]) for own in audit.statements]
         rows = [
             {"club": i, "kind": club["kind"]} | row
             for i, club in enumerate(clubs)
@@ -163,14 +170,16 @@ class Clubs:
         profit = np.nan
         if (found := solution.multipliers) is not None:
             profit = float(all_values(program, found, ~found.impossible).max())
-        return {
+        supported = decentralise(problem, clubs, multipliers, charges, profit, audit.scale)
+        supported["notes"] += self.notes
+        return supported | {
             "contract": rows,
             "agent_utility": audit.objective,
             "principal_utility": float(audit.rows[CONSUMPTION]),
             "multipliers": multipliers,
             "expected": base.expectations(rows),
             "masses": masses,
-        } | decentralise(problem, clubs, multipliers, profit, float(audit.scales[0]))
+        }
 
     def _row_name(self, row: int) -> str:
         if row == CONSUMPTION:
@@ -178,6 +187,8 @@ class Clubs:
         if row < self.first_type:
             name, stock = list(self.problem.endowments.items())[row - FIRST_ENDOWMENT]
             return f"the use of {name} within its endowment of {stock:.10g}"
+        if row >= self.first_average:
+            return f"the constraint {averaged_names(self.problem)[row - self.first_average]}"
         return f"everyone of type {self.problem.types[row - self.first_type].name} in a club"
 
     def explain(self, proof: Solution, solver: base.Solver) -> str:
@@ -221,17 +232,18 @@ class Clubs:
         action = base.locate(problem.action, club["at"], place)
         found = np.flatnonzero((family.action == action) & (family.setting == setting))
         if not len(found):
-            raise refusal(place, "the `only` of its kind rules out this action and input.")
+            raise refusal(
+                place,
+                "its kind's `only`, or an `always` test, rules out this action and input.",
+            )
         return self.program.block(self.program.starts[index] + found[0])
 
     def name(self, violation: Violation, solution: Solution) -> str:
         if violation.kind == "row":
             return f"keeping {self._row_name(violation.where[0])} fails by {violation.amount:.3g}"
-        position, deviation = violation.where
-        return (
-            f"in club {position + 1}, the first job gains {violation.amount:.3g} by deviating to "
-            f"{base.spelt(self.problem.action.at(deviation))}"
-        )
+        position = violation.where[0]
+        block = self.program.block(solution.contracts[position].block)
+        return f"in club {position + 1}, {local_fault(self.problem, block, violation)}"
 
 
 def _index(name: Any, known: list[str], what: str, place: str) -> int:

@@ -21,7 +21,7 @@ from mhsolve.certificate.verdict import Violation
 from mhsolve.errors import refusal
 from mhsolve.formula.expression import lookup, variable
 from mhsolve.models import base
-from mhsolve.models.moral_hazard.model import (
+from mhsolve.models.moral_hazard.plain import (
     AGENT,
     PRINCIPAL,
     pay_part,

@@ -12,7 +12,7 @@ import numpy as np
 
 from mhsolve.arrays import Floats, Ints
 from mhsolve.program.payoff import Payoff
-from mhsolve.program.space import Space
+from mhsolve.program.space import Box, Space
 
 Terms = list[tuple[Payoff, Floats, Ints]]
 
@@ -112,7 +112,9 @@ def _newton(terms: Terms, start: Floats) -> Floats:
         now, inner = x[todo], space.inside(x[todo])
         slope = sum(np.einsum("nt,ntd->nd", w, p.evaluate(r, inner, 1)) for p, w, r in terms)
         bend = sum(np.einsum("nt,ntde->nde", w, p.evaluate(r, inner, 2)) for p, w, r in terms)
-        slope, stiffness = ascent_model(space, now, np.asarray(slope), np.asarray(bend))
+        slope, stiffness = ascent_model(
+            space, Box(space.low, space.high), now, np.asarray(slope), np.asarray(bend)
+        )
         step = np.einsum("nde,ne->nd", stiffness, slope)
         trial = now[:, None] + _STEP_LENGTHS[:, None] * step[:, None]
         trial = np.clip(trial, space.low, space.high)
@@ -130,7 +132,7 @@ def _newton(terms: Terms, start: Floats) -> Floats:
 
 
 def ascent_model(
-    space: Space, x: Floats, slope: Floats, bend: Floats, flatness: Floats | None = None
+    space: Space, box: Box, x: Floats, slope: Floats, bend: Floats, flatness: Floats | None = None
 ) -> tuple[Floats, Floats]:
     """The slope (n, d) and the inverse of −bend (n, d, d), in the directions that x may move.
 
@@ -138,7 +140,7 @@ def ascent_model(
     `flatness`, the least curvature to assume over the width of the space, it keeps its signs.
     """
     slope = np.where(np.isfinite(slope), slope, 0.0)
-    blocked = ((x <= space.low) & (slope <= 0)) | ((x >= space.high) & (slope >= 0))
+    blocked = ((x <= box.low) & (slope <= 0)) | ((x >= box.high) & (slope >= 0))
     movable = space.free & ~blocked
     slope = slope * movable
     both = movable[:, :, None] & movable[:, None, :]

@@ -6,9 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from mhsolve.arrays import Floats, Ints
+from mhsolve.arrays import Flags, Floats, Ints
 from mhsolve.program.cells.climb import find_root
 from mhsolve.program.payoff import Payoff
+from mhsolve.program.space import Box
 
 _HULL_PASSES = 12
 _LOG_RANGE = 800.0  # beyond the logarithm of any double
@@ -26,11 +27,21 @@ class GridFrontier:
     j + 1 at the `rate` −Δh/Δv. A hull's last vertex has a NaN rate instead.
     """
 
-    def __init__(self, h: Floats, v: Floats, pairs: Ints) -> None:
-        """h and v are (variants, points), and a pair is numbered first × len(v) + second."""
-        self._tables, self._pairs = (h, v), pairs
+    def __init__(self, h: Floats, v: Floats, pairs: Ints, allowed: Flags | None) -> None:
+        """h and v are (variants, points), and a pair is numbered first × len(v) + second.
+
+        `allowed`, shaped like h, marks the points that a cell may choose.
+        """
+        self._tables, self._pairs, self._allowed = (h, v), pairs, allowed
         first, second = np.divmod(pairs, len(v))
-        hulls = [upper_hull(v[j], h[i]) for i, j in zip(first, second)]
+        hulls = []
+        for i, j in zip(first, second):
+            if allowed is None or not allowed[i].any():  # no block has a cell that allows nothing
+                hulls.append(upper_hull(v[j], h[i]))
+            else:
+                (points,) = allowed[i].nonzero()
+                index, rates = upper_hull(v[j, points], h[i, points])
+                hulls.append((points[index], rates))
         lengths = [len(point) for point, _ in hulls]
         self.point = np.concatenate([point for point, _ in hulls])  # of the grid, per vertex
         self.rate = np.concatenate([x for _, rates in hulls for x in (rates, [np.nan])])
@@ -68,7 +79,7 @@ class GridFrontier:
     @cached_property
     def _lower(self) -> GridFrontier:
         h, v = self._tables
-        return GridFrontier(-h, v, self._pairs)
+        return GridFrontier(-h, v, self._pairs, self._allowed)
 
 
 def _ordered(hull: Ints, rates: Floats) -> Floats:
@@ -132,13 +143,18 @@ class FirstOrderFrontier:
             np.concatenate([self.grid[:1], self.grid, self.grid[-1:]]), len(rates)
         )
 
-    def best(self, weights: Floats, variants: Ints, rough: bool) -> Floats:
+    def best(self, weights: Floats, variants: Ints, box: Box, rough: bool) -> Floats:
         """The best choice (n, d). A rough one interpolates the condition instead of solving it."""
         gain, cost = weights[:, self.rising], weights[:, 1 - self.rising]
         rate = np.log(np.maximum(gain, 0) / cost)
         if cost.min(initial=1) <= 0:
+            ends = np.empty((len(rate), 2, len(self.space.axes)))
+            ends[:, 0], ends[:, 1] = box
             rise = sum(
-                weights[:, t] * (p.table[variants[:, t], -1] - p.table[variants[:, t], 0])
+                weights[:, t]
+                * np.diff(p.evaluate(variants[:, t, None, None], ends) + 0 * ends[..., :1], axis=1)[
+                    :, 0, 0
+                ]
                 for t, p in enumerate(self.payoffs)
             )
             # A cell that weighs nothing gets the agent's worst point, as on a grid.
@@ -151,12 +167,13 @@ class FirstOrderFrontier:
         x = choice[:, None]
         if len(self.space.axes) > 1:
             x = np.where(self.space.free, x, self.space.low)
+        limited = box.low.ndim == 2
         if rough:
-            return x
+            return np.clip(x, *box) if limited else x
         if len(inner := np.flatnonzero((choice > self.grid[0]) & (choice < self.grid[-1]))):
             right = self.grid.searchsorted(choice[inner])
             bracket = self.grid.take(right - 2, mode="clip"), self.grid.take(right + 1, mode="clip")
             weights, variants = weights[inner, :, None], variants[inner, :, None]
             terms = [(p, weights[:, t], variants[:, t]) for t, p in enumerate(self.payoffs)]
             x[inner] = find_root(terms, x[inner], self.axis, *bracket)
-        return x
+        return np.clip(x, *box) if limited else x

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mhsolve.arrays import Floats, Ints
+from mhsolve.arrays import Flags, Floats, Ints
 
 _CHUNK = 1_000_000  # numbers computed at a time
 _RUN = 32  # points that are ruled out together
@@ -17,12 +17,14 @@ _WORTH_PRUNING = 30_000  # points
 class Scan:
     """Weights and variants are (cells, t): each cell's function is Σ weight × table[variant]."""
 
-    def __init__(self, table: Floats, shape: tuple[int, ...]) -> None:
-        self.table, self.shape = table, shape
+    def __init__(self, table: Floats, shape: tuple[int, ...], allowed: Flags | None = None) -> None:
+        """`allowed` (variants, points) marks what a cell may choose, by its first variant."""
+        self.table, self.shape, self.allowed = table, shape, allowed
 
     def best(self, weights: Floats, variants: Ints) -> Ints:
         few_curves = len(self.table) <= 4 * weights.shape[1]
-        if self.table.shape[1] >= _WORTH_PRUNING and self.shape[-1] >= _RUN and few_curves:
+        large = self.table.shape[1] >= _WORTH_PRUNING and self.shape[-1] >= _RUN
+        if large and few_curves and self.allowed is None:
             return self._best_in_runs(self._dense(weights, variants))
         return np.concatenate([values.argmax(1) for values in self._values(weights, variants)])
 
@@ -37,7 +39,7 @@ class Scan:
                 view = np.moveaxis(is_peak, axis, 0)
                 view[1:] &= rises
                 view[:-1] &= ~rises
-            cell, point = np.nonzero(is_peak.reshape(values.shape))
+            cell, point = np.nonzero(is_peak.reshape(values.shape) & (values > -np.inf))
             order = np.lexsort((-values[cell, point], cell))
             cell, point = cell[order], point[order]
             highest = np.arange(len(cell)) - cell.searchsorted(cell) < most
@@ -59,8 +61,11 @@ class Scan:
         size = max(1, _CHUNK // self.table.shape[1] // (1 if by_product else weights.shape[1]))
         for i in range(0, len(variants), size):
             w, r = weights[i : i + size], variants[i : i + size]
-            yield (
+            values = (
                 self._dense(w, r) @ self.table if by_product else (w[:, None] @ self.table[r])[:, 0]
+            )
+            yield (
+                values if self.allowed is None else np.where(self.allowed[r[:, 0]], values, -np.inf)
             )
 
     @cached_property

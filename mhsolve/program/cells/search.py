@@ -10,11 +10,13 @@ from functools import cached_property
 
 import numpy as np
 
-from mhsolve.arrays import Floats, Ints
+from mhsolve.arrays import Flags, Floats, Ints
 from mhsolve.program.cells.climb import Terms, climb, heights
 from mhsolve.program.cells.frontier import FirstOrderFrontier, GridFrontier
 from mhsolve.program.cells.scan import Scan
 from mhsolve.program.payoff import Payoff
+from mhsolve.program.region import Region
+from mhsolve.program.space import Box
 
 _MOST_HULLS = 1_000
 _MOST_HULL_POINTS = 5_000_000  # over all of a part's hulls, if it has several
@@ -28,8 +30,20 @@ def spans(payoffs: int) -> list[slice]:
 
 
 class CellSearch:
-    def __init__(self, payoffs: tuple[Payoff, ...], variants: Ints, separable: bool) -> None:
-        """`variants` (..., t) are those that the part's cells weigh when no local row is priced."""
+    def __init__(
+        self,
+        payoffs: tuple[Payoff, ...],
+        variants: Ints,
+        separable: bool,
+        region: Region | None = None,
+        numbers: Ints | None = None,
+    ) -> None:
+        """`variants` (..., t) are those that the part's cells weigh when no local row is priced.
+
+        With a region, `numbers` gives its number for each variant of the first payoff.
+        """
+        self.region, self._numbers = region, np.zeros(0, int) if numbers is None else numbers
+        self._allowed = None if region is None else region.allowed[self._numbers]
         self.payoffs, self.space, self.spans = payoffs, payoffs[0].space, spans(len(payoffs))
         self._variants, self._two_curves = variants, separable and variants.shape[-1] == 2
 
@@ -40,6 +54,25 @@ class CellSearch:
             where = (..., span) + (slice(None),) * order
             result[where] = payoff.evaluate(variants[..., span], point, order)
         return result
+
+    def box(self, variants: Ints) -> Box:
+        """The limits of the cells that have these variants (..., t)."""
+        if self.region is None:
+            return Box(self.space.low, self.space.high)
+        number = self._numbers[variants[..., 0]]
+        return Box(self.region.low[number], self.region.high[number])
+
+    def admits(self, variants: Ints, x: Floats) -> Flags:
+        """Whether those cells allow the choices x (..., d), which are in the space."""
+        if self.region is None:
+            return np.ones(x.shape[:-1], bool)
+        return self.region.admits(self._numbers[variants[..., 0]], x)
+
+    def grid_points(self, variants: Ints) -> Ints:
+        """The points of the space that one cell allows, given its variants (t,)."""
+        if self._allowed is None:
+            return np.arange(self.space.size)
+        return np.flatnonzero(self._allowed[variants[0]])
 
     def terms(self, weights: Floats, variants: Ints) -> Terms:
         return [(p, weights[:, s], variants[:, s]) for p, s in zip(self.payoffs, self.spans)]
@@ -60,7 +93,7 @@ class CellSearch:
     def best(self, weights: Floats, variants: Ints, rough: bool) -> tuple[Floats, Floats]:
         """Each cell's best choice (cells, d), and the curves there (cells, t)."""
         if weights.shape[1] == 2 and self._first_order is not None:
-            x = self._first_order.best(weights, variants, rough)
+            x = self._first_order.best(weights, variants, self.box(variants), rough)
             return x, self.curves(variants, x)
         if self.space.free_names and not rough:
             x = self._best_peak(weights, variants)
@@ -79,7 +112,13 @@ class CellSearch:
         peaks = self._scan.peaks(weights, self._stacked(variants), self.space.continuous, _PEAKS)
         cell = peaks[:, 0]
         terms = self.terms(weights[cell], variants[cell])
-        x = climb(terms, self.space.points(peaks[:, 1]))
+        start = self.space.points(peaks[:, 1])
+        x = climb(terms, start)
+        if self.region is not None:
+            x = np.clip(x, *self.box(variants[cell]))
+            level = heights(terms, np.stack([x, start], axis=1))
+            kept = self.admits(variants[cell], x) & (level[:, 0] >= level[:, 1])
+            x = np.where(kept[:, None], x, start)
         order = np.lexsort((-heights(terms, x[:, None])[:, 0], cell))
         return x[order[cell.searchsorted(np.arange(len(weights)))]]
 
@@ -90,7 +129,8 @@ class CellSearch:
 
     @cached_property
     def _scan(self) -> Scan:
-        return Scan(np.concatenate([payoff.table for payoff in self.payoffs]), self.space.shape)
+        table = np.concatenate([payoff.table for payoff in self.payoffs])
+        return Scan(table, self.space.shape, self._allowed)
 
     @cached_property
     def frontier(self) -> GridFrontier | None:
@@ -103,11 +143,13 @@ class CellSearch:
             pairs = np.unique(self._variants.astype(int) @ [len(v), 1])
             if len(pairs) > _MOST_HULLS or len(pairs) * self.space.size > _MOST_HULL_POINTS:
                 return None
-        return GridFrontier(h, v, pairs)
+        return GridFrontier(h, v, pairs, self._allowed)
 
     @cached_property
     def _first_order(self) -> FirstOrderFrontier | None:
         if not self.space.free_names or not self._two_curves:
+            return None
+        if self.region is not None and not self.region.is_box:
             return None
         first, second = self.payoffs
         few = len(first.table) * len(second.table) <= _MOST_RATE_TABLES

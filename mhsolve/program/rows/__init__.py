@@ -15,7 +15,7 @@ class LocalRows:
     """Numbers the rows through the kinds in turn, and sends each question to the right one."""
 
     def __init__(self, kinds: Sequence[RowKind]) -> None:
-        self.kinds = tuple(kinds)
+        self.kinds = kinds = tuple(kind for kind in kinds if kind.count)
         self.starts = [sum(kind.count for kind in kinds[:i]) for i in range(len(kinds))]
         self.count = sum(kind.count for kind in kinds)
         self.own_curves = all(kind.own_curves for kind in kinds)

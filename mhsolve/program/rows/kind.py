@@ -124,3 +124,11 @@ class RowKind(ABC):
     def worth_adding(self, rows: Ints, shortfall: Floats) -> Ints:
         """Which of these violated rows a solver should take in next."""
         return rows
+
+    def outputs_of(self, row: int) -> dict[str, int]:
+        """The outputs that a row is about, under the keys that a result gives them."""
+        return {}
+
+    def per_stated_unit(self, a: int, k: int, row: int, atoms: list[Atoms]) -> float:
+        """How far the row moves when the constraint, as the user stated it, moves by one."""
+        return 1.0

@@ -87,7 +87,8 @@ def _derivatives(dual: BlockDual, at: Lagrangian, response: Response) -> tuple[F
     for i, part in enumerate(at.parts):
         gradient = gradient + np.einsum("rqt,qt->r", dual.weights[i][1:], response.curves[i][0])
         axis, x = int(part.space.free.argmax()), response.choices[i][0]
-        (inner,) = ((x > part.space.low) & (x < part.space.high))[:, axis].nonzero()
+        low, high = part.cells.box(at.variants[i][0])
+        (inner,) = ((x > low) & (x < high))[:, axis].nonzero()
         variants, x = at.variants[i][0, inner], x[inner]
         bends = (part.curves(variants, x, 2)[..., axis, axis] * at.weights[i][0, inner]).sum(1)
         g = np.einsum(

@@ -22,7 +22,7 @@ class BestFirst:
         self, program: Program, watch: Watch, tolerance: float, start: Multipliers | None = None
     ) -> None:
         self.program, self.pricer = program, Pricer(program, watch, tolerance)
-        self.pricer.restart(start or Multipliers.alone(program, program.natural_prices))
+        self.pricer.restart(start or Multipliers.alone(program, program.starting_prices))
         self._solved: list[tuple[float, Contract]] = []  # not yet handed out, the best last
 
     @property

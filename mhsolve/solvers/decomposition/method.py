@@ -96,8 +96,8 @@ class DantzigWolfe:
     def _start(self) -> Solution | None:
         """Give every pool a first column, proposing it if it is feasible alone."""
         program, pricer = self.program, self.pricer
-        many_rows = len(program.rhs) > 2
-        prices = program.objective_only if many_rows else program.natural_prices
+        many_rows = np.count_nonzero(program.starting_prices) > 2
+        prices = program.objective_only if many_rows else program.starting_prices
         pricer.restart(self._given or replace(pricer.multipliers, prices=prices))
         prices = pricer.multipliers.prices
         unbounded = np.full(program.blocks, -np.inf)

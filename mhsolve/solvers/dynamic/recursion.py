@@ -6,7 +6,7 @@ import numpy as np
 
 from mhsolve.arrays import Floats
 from mhsolve.errors import SolverError
-from mhsolve.models.moral_hazard.model import AGENT, extreme
+from mhsolve.models.moral_hazard.plain import AGENT, extreme
 from mhsolve.models.repeated.model import NOTHING, Period, Repeated
 from mhsolve.program.program import Program
 from mhsolve.solvers.dynamic.tracing import Traced, Tracer, make_tracer

@@ -17,14 +17,16 @@ _EDGE = 1e-10  # of a range's width: SQP stays this far from an end, where a slo
 class Coordinates:
     def __init__(self, part: Part, variants: Ints, x: Floats, chance: Floats) -> None:
         space = self.space = part.space
+        box = self.box = part.cells.box(variants)
         self.x, self.variants, self.axes = x, variants[:, -1:], np.flatnonzero(space.free)
         self.payoff = part.payoffs[-1] if part.strictly_concave else None
         spread = 1 / np.sqrt(np.maximum(chance, 1e-6))[:, None]
         if self.payoff is None:
             self.scale = spread * space.width[self.axes] / 4
-            limits = space.low + _EDGE * space.width, space.high - _EDGE * space.width
+            edge = np.minimum(_EDGE * space.width, (box.high - box.low) / 2)
+            limits = box.low + edge, box.high - edge
             inner = np.where(space.free, np.clip(x, *limits), x)
-            # An atom on an end where a curve falls off a cliff is there for the cliff, and stays.
+            # An atom on an end where a curve plunges is there for the plunge, and stays.
             drop = abs(part.curves(variants, inner) - part.curves(variants, x)).max(
                 1, keepdims=True
             )
@@ -32,7 +34,7 @@ class Coordinates:
             points = [v[:, self.axes] for v in (x, *(np.where(held, x, end) for end in limits))]
         else:
             self.scale = spread * self.payoff.concave_trend * (self.payoff.unit or 1.0)
-            ends = [self.payoff.table[self.variants, end] for end in (0, -1)]
+            ends = [self.payoff.evaluate(self.variants, end + 0 * x) for end in box]
             points = [self.payoff.evaluate(self.variants, x), *ends]
         self.start, self.low, self.high = ((point / self.scale).ravel() for point in points)
 
@@ -40,7 +42,7 @@ class Coordinates:
         value, x = z.reshape(self.scale.shape) * self.scale, self.x.copy()
         if self.payoff is None:
             x[:, self.axes] = value
-            return np.minimum(np.maximum(x, self.space.low), self.space.high)
+            return np.minimum(np.maximum(x, self.box.low), self.box.high)
         payoff, axis, grid = self.payoff, self.axes[0], self.space.axes[self.axes[0]]
         for variant in np.unique(self.variants):
             atoms, trend = self.variants[:, 0] == variant, payoff.concave_trend
@@ -49,7 +51,7 @@ class Coordinates:
             step = (value - payoff.evaluate(self.variants, x)) * self.slopes(x) / self.scale
             now, step = x[:, axis], np.where(np.isfinite(step), step, 0)[:, 0]
             x[:, axis] = np.clip(now + step, (now + 3 * grid[0]) / 4, (now + 3 * grid[-1]) / 4)
-        return np.minimum(np.maximum(x, self.space.low), self.space.high)
+        return np.minimum(np.maximum(x, self.box.low), self.box.high)
 
     def slopes(self, x: Floats) -> Floats:
         """How the free coordinates of these choices move with z."""
@@ -64,9 +66,9 @@ class Coordinates:
         """The choices, with those that SQP left at its bounds put exactly on the ends."""
         x, near, movable = self.choices(z), 1e-12 * (1 + abs(z)), self.low < self.high
         for reached, end in (
-            (z <= self.low + near, self.space.low),
-            (z >= self.high - near, self.space.high),
+            (z <= self.low + near, self.box.low),
+            (z >= self.high - near, self.box.high),
         ):
             reached = (reached & movable).reshape(self.scale.shape)
-            x[:, self.axes] = np.where(reached, end[self.axes], x[:, self.axes])
+            x[:, self.axes] = np.where(reached, end[..., self.axes], x[:, self.axes])
         return x

@@ -160,7 +160,7 @@ class Hybrid:
 
     def _best_block(self, program: Program) -> None:
         """The coarse LP's action first, then each action whose bound beats the best so far."""
-        multipliers = self.witness = Multipliers.alone(program, program.natural_prices)
+        multipliers = self.witness = Multipliers.alone(program, program.starting_prices)
         if (start := self._coarse(program, 0, [])).contracts:
             self._one_action(program, start)
             assert start.multipliers is not None and start.multipliers.own_prices is not None
@@ -198,9 +198,10 @@ class Hybrid:
             for block, contract in zip(blocks, relaxed.contracts):
                 share = self._random.exponential(size=len(contract.share)) ** 2
                 centre = collapse(block, contract._replace(share=share))
-                for part, atoms, _ in block.by_part(centre.cell):
+                for part, atoms, q in block.by_part(centre.cell):
                     space, x = part.space, centre.x[atoms]
-                    anywhere = space.low + space.width * self._random.random(x.shape)
+                    low, high = block.box(part, q)
+                    anywhere = low + (high - low) * self._random.random(x.shape)
                     centre.x[atoms] = x + (attempt / starts) ** 2 * (anywhere - x) * space.free
                 drawn.append(centre)
             yield drawn

@@ -109,7 +109,7 @@ class LagrangianIteration:
 
     def _starting_prices(self) -> Floats:
         program, options = self.program, self.options.lagrangian
-        prices = program.natural_prices / max(1, len(program.rhs) - 1)
+        prices = program.starting_prices / max(1, np.count_nonzero(program.starting_prices) - 1)
         if options.start is not None:
             prices = np.full(len(prices), options.start)
         return np.append(1.0, prices[1:])

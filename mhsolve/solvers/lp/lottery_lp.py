@@ -77,8 +77,15 @@ class BlockLP:
     def offer_around(self, cell: Ints, x: Floats, strides: Ints) -> bool:
         """The same for the atoms and the points that many grid steps from them."""
         near = np.empty((len(cell), x.shape[1] * len(strides), x.shape[1]))
-        for part, atoms, _ in self.block.by_part(cell):
+        for part, atoms, q in self.block.by_part(cell):
             near[atoms] = part.space.neighbours(x[atoms], strides)
+            if part.region is not None:
+                variants = self.block.variants(part, q)[:, None]
+                inside = np.clip(near[atoms], *part.cells.box(variants))
+                held = np.where(part.space.free, inside, near[atoms])
+                near[atoms] = np.where(
+                    part.cells.admits(variants, held)[..., None], held, x[atoms, None]
+                )
         points = np.concatenate([x[:, None], near], axis=1)
         return self.offer(np.repeat(cell, points.shape[1]), points.reshape(-1, x.shape[1]))
 

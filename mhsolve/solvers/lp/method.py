@@ -42,15 +42,15 @@ def whole(
         watch.check("lp: building")
         held.add_rows(held.block.local_rows())
     for held in holdings:
-        outputs, size = held.block.outputs, _CHUNK // (len(held.rows) + len(held.shared) + 1) + 1
-        for number, part in enumerate(held.block.family.parts):
-            atoms = outputs * part.space.size
-            for start in range(0, atoms, size):
-                watch.check()
-                output, point = np.divmod(
-                    np.arange(start, min(start + size, atoms)), part.space.size
-                )
-                held.add_atoms(number * outputs + output, part.space.points(point))
+        points = [held.block.grid_atoms(cell) for cell in range(held.block.cells)]
+        cell, x = (
+            np.repeat(np.arange(len(points)), [len(p) for p in points]),
+            np.concatenate(points),
+        )
+        size = _CHUNK // (len(held.rows) + len(held.shared) + 1) + 1
+        for start in range(0, len(cell), size):
+            watch.check()
+            held.add_atoms(cell[start : start + size], x[start : start + size])
     return lp
 
 

@@ -86,6 +86,7 @@ def _hills(part: Part, weights: Floats, variants: Ints, output: Ints, x: Floats)
         size = abs(weights[first] * part.curves(variants[first], x[first])).sum(1)
         joined = level[:, 1] >= (level[:, 0] + level[:, 2]) / 2 - 1e-13 * size
         joined &= ((x[first] == x[second]) | part.space.free).all(1)
+        joined &= part.cells.admits(variants[first], points[:, 1])
         np.minimum.at(hill, second[joined], first[joined])
     while (hill[hill] != hill).any():
         hill = hill[hill]
@@ -96,12 +97,14 @@ def _centres(part: Part, leader: Ints, x: Floats, share: Floats, variants: Ints)
     """For each atom, the centre of those with its leader. Grid coordinates follow the leader."""
     share = share / np.bincount(leader, share)[leader]
     offsets = np.column_stack([np.bincount(leader, share * d)[leader] for d in (x - x[leader]).T])
-    centre = np.clip(x[leader] + offsets * part.space.free, part.space.low, part.space.high)
+    box = part.cells.box(variants)
+    centre = np.clip(x[leader] + offsets * part.space.free, *box)
+    centre = np.where(part.cells.admits(variants, centre)[:, None], centre, x[leader])
     if not part.strictly_concave:
         return centre
     # The certainty equivalent leaves every incentive as it was. It lies on the worse side.
     wanted = np.bincount(leader, share * part.curves(variants, x)[:, -1])[leader]
-    worse = np.where(part.payoffs[-1].concave_trend > 0, part.space.low, part.space.high) + 0 * x
+    worse = np.where(part.payoffs[-1].concave_trend > 0, *box) + 0 * x
     mixed = np.flatnonzero(share < 1)
     worse, better, variants, wanted = (
         worse[mixed],

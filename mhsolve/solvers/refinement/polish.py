@@ -202,7 +202,12 @@ class _System:
         for part, atoms, q in block.by_part(piece.contract.cell):
             chance = block.family.p[actions, block.setting].max(0)[q]
             slope[atoms], bend[atoms] = ascent_model(
-                part.space, x[atoms], slope[atoms], bend[atoms], flatness * chance + 1e-100
+                part.space,
+                block.box(part, q),
+                x[atoms],
+                slope[atoms],
+                bend[atoms],
+                flatness * chance + 1e-100,
             )
         return slope, bend
 
@@ -214,12 +219,12 @@ class _System:
             piece.mu = mu
             contract = piece.contract
             x, share = contract.x + ascent + reaction @ change, contract.share.copy()
-            for part, atoms, _ in piece.block.by_part(contract.cell):
-                space, old = part.space, contract.x[atoms]
+            for part, atoms, q in piece.block.by_part(contract.cell):
+                space, box, old = part.space, piece.block.box(part, q), contract.x[atoms]
                 # Approach an end by degrees: its slope may be infinite, and would trap the atom.
-                below, above = old - space.low, space.high - old
-                low = space.low + 0.05 * below * (below > 1e-9 * space.width)
-                high = space.high - 0.05 * above * (above > 1e-9 * space.width)
+                below, above = old - box.low, box.high - old
+                low = box.low + 0.05 * below * (below > 1e-9 * space.width)
+                high = box.high - 0.05 * above * (above > 1e-9 * space.width)
                 x[atoms] = np.where(space.free, np.clip(x[atoms], low, high), old)
                 if not part.strictly_concave:
                     moved = max(moved, (abs(x[atoms] - old) / space.width).max())

@@ -1,0 +1,55 @@
+"""A user's formula, as weights on the curves that a family's cells already have where it can be.
+
+A cell that weighs α v(c) − β c is the same quick search whichever rows made α and β. So a formula
+in c or in v(c) brings no new curve.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mhsolve.arrays import Floats, pick
+from mhsolve.program.payoff import Payoff
+from mhsolve.program.rows.kind import Delivery
+from mhsolve.tolerances import CONSTANT_WEIGHT
+
+
+class Piece(NamedTuple):
+    """What one part's choice adds to the formula: factor × one of its curves + shift."""
+
+    part: int
+    curve: int | None  # None if the choice does not matter
+    factor: Floats  # (actions, settings, outputs)
+    shift: Floats  # (actions, settings, outputs)
+    payoff: Payoff  # as written
+
+
+class Measure(NamedTuple):
+    """The sum of its pieces."""
+
+    name: str
+    pieces: tuple[Piece, ...]
+
+    def by_output(self, delivery: Delivery) -> tuple[Floats, Floats]:
+        """Its expectation after each output by the formulas as written, and what is at stake."""
+        a, k, outputs = delivery.action, delivery.setting, self.pieces[0].factor.shape[2]
+        values, sizes = np.zeros((2, outputs))
+        for piece in self.pieces:
+            q, x, share = delivery.atoms[piece.part]
+            drawn = (piece.payoff.exact(a, k, q, x) + np.zeros((len(q), 1)))[:, 0]
+            shift = pick(piece.shift, (a, k, q))
+            values += np.bincount(q, share * drawn, outputs)
+            size = abs(drawn - shift) + CONSTANT_WEIGHT * abs(shift)
+            sizes += np.bincount(q, share * size, outputs) + 1e-3 * piece.payoff.resolution
+        return values, sizes
+
+
+class Average(NamedTuple):
+    """A coupling row that holds the expectation of a measure at or above zero."""
+
+    measure: Measure
+    column: int  # of the family's ledger
+    account: int  # holds what the other accounts in that row leave out
+    earnings: Floats  # (actions, settings): that account's amount
