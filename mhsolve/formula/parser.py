@@ -9,7 +9,6 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable
-from functools import lru_cache
 from typing import NamedTuple
 
 from mhsolve import limits
@@ -87,16 +86,11 @@ def parse(text: str, place: str, known_names: Iterable[str], lists: Iterable[str
             f"the formula has {len(text):,} characters; the limit is {limits.FORMULA_LENGTH:,}.",
         )
     try:
-        return _parse(text, frozenset(known_names), frozenset(lists))
+        return _Parser(text, frozenset(known_names), frozenset(lists)).formula()
     except ProblemError as error:
         raise ProblemError(Fault(place, f.message, f.excerpt) for f in error.faults) from None
     except RecursionError:  # within the limit, but the caller's own stack was deep
         raise refusal(place, "the formula is nested past the limit of Python's stack.") from None
-
-
-@lru_cache(maxsize=256)  # a sweep reads the same formulas at every point
-def _parse(text: str, known: frozenset[str], lists: frozenset[str]) -> Expr:
-    return _Parser(text, known, lists).formula()
 
 
 def _tokens(text: str) -> list[_Token]:
@@ -122,15 +116,14 @@ class _Parser:
         self.lists = lists
         self.tokens = _tokens(text)
         self.position = 0
+        self.next = self.tokens[0]
         self.unknown: dict[str, Fault] = {}
 
-    @property
-    def next(self) -> _Token:
-        return self.tokens[self.position]
-
     def take(self) -> _Token:
+        taken = self.next
         self.position += 1
-        return self.tokens[self.position - 1]
+        self.next = self.tokens[self.position]
+        return taken
 
     def formula(self) -> Expr:
         if self.next.kind == "end":

@@ -26,7 +26,7 @@ def assemble(
     earlier: Earlier | None = None,
 ) -> Problem:
     """Read plain data, which becomes the problem's own. `started` is a `time.perf_counter()`."""
-    reader = Reader(warnings=list(warnings))
+    reader = Reader(warnings=list(warnings), parsed=dict(earlier.problem.parsed) if earlier else {})
     fields = reader.attempt(_fields, Section(reader, "", document), source, earlier)
     reader.raise_faults()
     return Problem(
@@ -58,6 +58,7 @@ def _fields(root: Section, source: str, earlier: Earlier | None) -> dict[str, An
         "pay_rule": None,
         **module_of(draft.model, "keys").read(draft),
         "solver": read_options(root.section("solver"), SolverOptions),
+        "parsed": root.reader.parsed,
         "labels": root.reader.labels,
         "document": root.entries,
     }

@@ -6,7 +6,6 @@ import os
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from mhsolve.spec.constraints import read_constraints
 from mhsolve.spec.grids import declare_variables, read_role
 from mhsolve.spec.parameters import declare_parameters, read_parameters
 from mhsolve.spec.pay_rule import declare_terms
@@ -134,5 +133,7 @@ class Draft:
         """`refused` says why the model cannot use a kind of constraint."""
         if "constraints" not in self.root:
             return ()
+        from mhsolve.spec.constraints import read_constraints
+
         names = self.names(*self.variables) + self.type_parameters()
         return self.attempt(read_constraints, self.root.section("constraints"), names, refused)

@@ -192,6 +192,7 @@ class Problem:
     transition: dict[str, Formula] = field(default_factory=dict)  # by state variable
     endings: tuple[Ending, ...] = ()
     table: TableSource | None = None  # if the technology was read from a file or a data frame
+    parsed: dict[str, Expr] = field(default_factory=dict)  # its formulas by text, for a reload
     labels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each name that has any
 
     def __post_init__(self) -> None:

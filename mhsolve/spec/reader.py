@@ -10,7 +10,6 @@ import math
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
@@ -96,6 +95,7 @@ class Reader:
     lists: dict[str, Entries | None] = field(default_factory=dict)  # None until read
     labels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of variables that have any
     grids: dict[str, Grid] = field(default_factory=dict)  # those that may index a list
+    parsed: dict[str, Expr] = field(default_factory=dict)  # by text, before parameters go in
     strays: set[str] = field(default_factory=set)  # names that sit under an unknown key
     faults: dict[Fault, None] = field(default_factory=dict)  # an ordered set
     warnings: list[str] = field(default_factory=list)
@@ -141,10 +141,12 @@ class Reader:
             raise refusal(
                 place, f"expected a number or a formula in quotes, but found {describe(value)}."
             )
-        if not self.strays and not self.labels:
-            return parse(str(value), place, self.kinds, self.lists)
-        labels = spellings(self.labels)
-        expr = parse(str(value), place, [*self.kinds, *self.strays, *labels], self.lists)
+        text, labels = str(value), spellings(self.labels) if self.labels else []
+        if text not in self.parsed:
+            self.parsed[text] = parse(text, place, [*self.kinds, *self.strays, *labels], self.lists)
+        expr = self.parsed[text]
+        if not self.strays and not labels:
+            return expr
         if not expr.names <= {*self.kinds, *labels}:
             raise reported()
         return without_labels(expr, self.labels, self.kinds, place, value_of) if labels else expr
@@ -183,8 +185,8 @@ class Reader:
         expr = self.with_entries(expr, place)
         if any(name not in self.parameters and name not in allowed for name in expr.names):
             raise reported()
-        used = tuple((name, self.parameters[name]) for name in expr.names & self.parameters.keys())
-        return Formula(place, str(value), _substituted(expr, used))
+        used = {name: self.parameters[name] for name in expr.names & self.parameters.keys()}
+        return Formula(place, str(value), expr.substitute(used) if used else expr)
 
     def number(self, value: Any, place: str, own: Mapping[str, Any] | None = None) -> Any:
         """A number, or a formula of the parameters: the common ones, and a type's `own`.
@@ -203,11 +205,6 @@ class Reader:
         if not set(map(type, values)) <= {int, float}:
             values = [self.number(value, f"{place}[{i}]") for i, value in enumerate(values, 1)]
         return np.array(values, dtype=float)
-
-
-@lru_cache(maxsize=256)  # a sweep changes few of the formulas from one point to the next
-def _substituted(expr: Expr, parameters: tuple[tuple[str, float], ...]) -> Expr:
-    return expr.substitute(dict(parameters)) if parameters else expr
 
 
 def evaluate(expr: Expr, values: Mapping[str, Any], text: Any, place: str) -> Any:

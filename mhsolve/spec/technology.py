@@ -11,11 +11,9 @@ import numpy as np
 from mhsolve import limits
 from mhsolve.arrays import Floats
 from mhsolve.errors import refusal
-from mhsolve.spec.integrals import over_outputs
 from mhsolve.spec.problem import Formula, Problem, Role
 from mhsolve.spec.reader import Reader, Section, describe, needed, reported
 from mhsolve.spec.rows import Rows
-from mhsolve.spec.sampling import warn_if_distorted
 
 FORMS = ("probabilities", "density", "table")
 _EXACT = 1e-12  # a row this near 1 is left as it is
@@ -60,6 +58,8 @@ def read_technology(
     _check_request(place, form, action, rows, output)
     fields: dict[str, Any] = {}
     if form == "density":
+        from mhsolve.spec.sampling import warn_if_distorted
+
         rule = "a density may use only outputs, actions, inputs, states and parameters"
         fields[form] = density = reader.formula(entry, place, rows.names + output.names, rule)
         heights = _heights(density, rows, output)
@@ -171,6 +171,8 @@ def _from_formulas(reader: Reader, formulas: Sequence[Formula], rows: Rows, outp
 
 def _heights(density: Formula, rows: Rows, output: Role) -> Floats:
     """(rows, outputs): the density at each point, or its integral over each interval."""
+    from mhsolve.spec.integrals import over_outputs
+
     p = over_outputs(density.expr, rows.columns, rows.size, output)
     _check_entries(p, density.place, rows, output, "density")
     return p
