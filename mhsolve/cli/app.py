@@ -149,12 +149,18 @@ def verify(
 
 
 @app.command()
-def export(file: options.File, output: options.Mps, settings: options.Settings = None) -> None:
+def export(
+    file: options.File,
+    output: options.Mps,
+    settings: options.Settings = None,
+    minimise: options.Minimise = False,
+) -> None:
     """Write the grid's linear program as MPS, for another solver.
 
     \b
     Example:
       mhsolve export karaivanov.toml karaivanov.mps
+      mhsolve export karaivanov.toml for-cbc.mps --minimise
     """
     _perform("export", locals())
 

@@ -45,6 +45,14 @@ Digits = Annotated[
 FirstBest = Annotated[
     bool, typer.Option("--first-best", help="Also solve with nothing hidden, and show both.")
 ]
+Minimise = Annotated[
+    bool,
+    typer.Option(
+        "--minimise",
+        "--minimize",
+        help="Negate the objective and write no OBJSENSE. CBC and GLPK need this.",
+    ),
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")]
 
 
