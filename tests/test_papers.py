@@ -4,20 +4,20 @@ import math
 import re
 import shutil
 import subprocess
+import tomllib
 from itertools import pairwise
 
 import pytest
 from pytest import approx
 
 import mhsolve
-from mhsolve.report.constraints import stated_constraints
 from mhsolve.report.document import Heading, table
 from mhsolve.report.latex import latex_text
 from mhsolve.report.plots.sweeps import Sweep, sweep_figure
-from mhsolve.report.terminal import terminal_text
-from tests.support import cli, example, solved
+from tests.support import ROOT, cli, example, solved
 
 TEXTBOOK, KARAIVANOV = example("textbook"), example("karaivanov")
+NAMED = tomllib.loads((ROOT / "tests" / "cases" / "everything-named.toml").read_text("utf-8"))
 TITLE = "θ₁ ≈ 1½, σ² ≤ ∞ — “Gödel” in Łódź, 中文 😀 ℝ₊ ≰ €5 & 50%"
 
 
@@ -83,16 +83,33 @@ def test_other_models_have_a_first_best(name):
 
 
 def test_stated_constraints_are_shown_by_name():
-    lines = {
-        "always": {"liability": "w <= q + 5"},
-        "on_average": {"budget": "w <= 2", "idle": "w <= 9"},
-        "increasing": {"rest": "q - w"},
-    }
-    row = {"recommended": {"e": 1}, "at": {"q": 0}, "to": {"q": 10}, "multiplier": 0.25}
-    prices = {"constraints": {"budget": 1.5, "idle": 0.0, "rest": [row]}}
-    text = terminal_text(stated_constraints(mhsolve.load(TEXTBOOK, {"constraints": lines}), prices))
-    assert re.search(r"budget +on average +1\.5\nrest +from q = 0 to q = 10 +0\.25\n", text)
-    assert "price of 0: idle" in text and "without a price: liability" in text
+    result = solved(NAMED)
+    prices, text = result.multipliers["constraints"], str(result)
+    assert re.search(rf"budget +on average +{prices['budget']:.6g}\n", text)
+    assert re.search(r"floor +at crop = poor, under care = \w+, field = big +0\.4", text)
+    assert "price of 0: rest" in text and "without a price: cap" in text
+    steep = str(solved("karaivanov", {"constraints.increasing.rest": "q - 4*c"}))
+    assert re.search(r"rest +from q = 1 to q = 3 +\d", steep)
+
+
+def test_labels_reach_every_kind_of_output():
+    problem = mhsolve.load(NAMED, {"formulation.implement.care": "mid"})
+    result = mhsolve.solve(problem)
+    assert "implementing care = mid" in str(result) and result.records()[0]["crop"] == "poor"
+    ticks = [[label.get_text() for label in p.get_xticklabels()] for p in result.plot().axes]
+    assert ticks == [["poor", "fair", "bumper"]] * 2 + [["low", "mid", "high"]]
+    axes = {"formulation.reservation_utility": [0.9, 1]}
+    rows = mhsolve.sweep(problem, axes, jobs=1)
+    assert rows[0]["recommended"].startswith("care = mid") and "expected.care" not in rows[0]
+    assert "multipliers.constraints.budget" in rows[0]
+    assert len(sweep_figure(problem, Sweep(axes, rows)).axes) == 2
+    assert re.search(r"action +care +low +high", str(mhsolve.check(problem)))
+
+
+def test_check_shows_a_table_as_it_was_read(tmp_path):
+    (path := tmp_path / "odds.csv").write_text("success,failure\n0.2,0.8\n0.6,0.4\n")
+    text = str(mhsolve.check(mhsolve.load(insurance("c - a", 0), {"technology.table": str(path)})))
+    assert re.search(r"a = 1 +0\.6 +0\.4", text) and "success" in text
 
 
 def test_digits():

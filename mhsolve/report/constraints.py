@@ -13,14 +13,16 @@ if TYPE_CHECKING:
 _MOST_ROWS = 6  # of one constraint
 
 
-def stated_constraints(problem: Problem, multipliers: Mapping[str, Any]) -> list[Piece]:
+def stated_constraints(
+    problem: Problem, multipliers: Mapping[str, Any], several: bool
+) -> list[Piece]:
+    """`several` says that the contract has more than one recommendation."""
     prices = multipliers.get("constraints", {})
     rows, notes, slack = [], [], []
     for constraint in problem.constraints:
         name, found = constraint.name, prices.get(constraint.name)
         if isinstance(found, list) and found:
             dearest = sorted(found, key=lambda row: -abs(row["multiplier"]))[:_MOST_ROWS]
-            several = len({str(row.get("recommended")) for row in found}) > 1
             rows += [
                 [name, _where(row, several), number(row["multiplier"])]
                 for row in found
@@ -41,7 +43,6 @@ def stated_constraints(problem: Problem, multipliers: Mapping[str, Any]) -> list
 
 
 def _where(row: Mapping[str, Any], several: bool) -> str:
-    """`several` says that the rows differ in their recommendation."""
     words = [f"at {point(row['at'])}"] if row.get("at") else []
     if "to" in row:
         words = [f"from {point(row['at'])} to {point(row['to'])}"]

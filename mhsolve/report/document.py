@@ -78,13 +78,13 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def point(at: Mapping[str, Any]) -> str:
+def point(at: Mapping[str, Any], digits: int = _DIGITS) -> str:
     """A list, such as a cost for each action, is shown in brackets."""
 
     def spelt(value: Any) -> str:
         if isinstance(value, list | tuple):
             return f"[{', '.join(map(number, value))}]"
-        return number(value)
+        return number(value, digits)
 
     return ", ".join(f"{name} = {spelt(value)}" for name, value in at.items())
 

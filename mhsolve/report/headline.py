@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from mhsolve.models import module_of
@@ -87,8 +88,14 @@ def formulation_words(problem: Problem) -> list[str]:
     if form.lotteries in _LOTTERIES:
         words.append(_LOTTERIES[form.lotteries])
     if form.implement:
-        words.append(f"implementing {point(form.implement)}")
+        words.append(f"implementing {point(labelled(form.implement, problem))}")
     return words
+
+
+def labelled(at: Mapping[str, float], problem: Problem) -> dict[str, float | str]:
+    """A point of the problem's grids, with the user's word for each value that has one."""
+    labels = problem.labels
+    return {name: labels[name][int(x)] if name in labels else x for name, x in at.items()}
 
 
 def _choices(result: Result, problem: Problem) -> str:

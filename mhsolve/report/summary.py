@@ -9,6 +9,7 @@ from mhsolve.models import module_of
 from mhsolve.report.constraints import stated_constraints
 from mhsolve.report.document import Paragraph, Piece
 from mhsolve.report.headline import closing, opening
+from mhsolve.report.schedule import by_variables
 from mhsolve.spec.loader import load
 
 if TYPE_CHECKING:
@@ -21,7 +22,8 @@ def summary(result: Result, workings: bool = True, first_best: Result | None = N
     pieces = opening(result, problem, workings)
     if result.contract:
         pieces += module_of(result.model, "report").body(result, problem)
-        pieces += stated_constraints(problem, result.multipliers)
+        told = by_variables(result.contract, (*problem.action.names, *problem.input.names))
+        pieces += stated_constraints(problem, result.multipliers, several=len(told) > 1)
     if first_best is not None:
         from mhsolve.report.first_best import beside_first_best
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from mhsolve.models import module_of
-from mhsolve.models.base import spelt
+from mhsolve.report.document import point
 from mhsolve.result import Result
 from mhsolve.spec.problem import Problem
 
@@ -15,6 +15,7 @@ Path = tuple[str, ...]
 # The columns that hold words. Every other figure is a number.
 WORDS = {"status", "recommended", "formed", "numeraire", "method", "message", "warnings"}
 _COMMON = ("status", "objective", "gap", "agent_utility", "principal_utility")
+_DIGITS = 10  # of a recommended action
 _FORMS = 1e-9  # a kind of club with a smaller share of all clubs is rounding
 
 
@@ -50,7 +51,9 @@ def _formed(result: Result) -> str:
 
 
 def _recommended(result: Result) -> str:
-    return "; ".join([spelt(told["at"]) for told in getattr(result, "recommendations", ())])
+    return "; ".join(
+        [point(told["at"], _DIGITS) for told in getattr(result, "recommendations", ())]
+    )
 
 
 _DERIVED: dict[str, Callable[[Result], str]] = {

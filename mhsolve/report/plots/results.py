@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from mhsolve.errors import refusal
 from mhsolve.models import module_of
 from mhsolve.report.document import point
+from mhsolve.report.headline import labelled
 from mhsolve.report.plots.canvas import COLOURS, Drawing, compose
 from mhsolve.spec.loader import load
 
@@ -45,6 +46,8 @@ def _trajectories(result: StagedResult) -> list[Drawing]:
         if min(shown, len(paths)) > 1:
             panel.legend(keys[: min(shown, len(paths))], markerscale=4, ncols=1 + shown // 4)
         panel.set(title=title, xlabel="iteration", ylabel=label)
+        if words := problem.labels.get(label):
+            panel.set_yticks(range(len(words)), words)
 
     rows = [f"constraint {i + 1}" for i in range(len(trace["prices"][0]))]
     drawings: list[Drawing] = [
@@ -57,7 +60,7 @@ def _trajectories(result: StagedResult) -> list[Drawing]:
         )
     cells = min(problem.output.size, *map(len, trace["choices"]))
     choices = [chosen[:cells] for chosen in trace["choices"]]
-    outputs = [point(problem.output.at(q)) for q in range(cells)]
+    outputs = [point(labelled(problem.output.at(q), problem)) for q in range(cells)]
     title = "Best pay at each output" if roles["output"] else "The first type's best choice"
     pay = roles["choice"][0]
     return [
