@@ -88,8 +88,8 @@ def test_stated_constraints_are_shown_by_name():
     assert re.search(rf"budget +on average +{prices['budget']:.6g}\n", text)
     assert re.search(r"floor +at crop = poor, under care = \w+, field = big +0\.4", text)
     assert "price of 0: rest" in text and "without a price: cap" in text
-    steep = str(solved("karaivanov", {"constraints.increasing.rest": "q - 4*c"}))
-    assert re.search(r"rest +from q = 1 to q = 3 +\d", steep)
+    steep = str(solved(NAMED, {"constraints.increasing.rest": "revenue[crop] - 12*c"}))
+    assert re.search(r"rest +from crop = poor to crop = \w+, under .* 0\.01", steep)
 
 
 def test_labels_reach_every_kind_of_output():
