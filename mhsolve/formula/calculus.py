@@ -14,7 +14,11 @@ from mhsolve.formula.expression import OPERATIONS, Expr, apply, as_expr
 ZERO, ONE = as_expr(0), as_expr(1)
 _STEPS = {"sign", "floor", "<", "<=", "==", "!=", "lookup"}
 _KINKS = {"abs", "min", "max"}
-_MONOTONE = {"neg", "sqrt", "exp", "log", "tanh", "erfc", "floor", "sign"}
+_MONOTONE = {"neg", "sqrt", "exp", "expm1", "log", "log1p", "tanh", "erfc", "floor", "sign"}
+_EXACT = _STEPS - {"lookup"} | _KINKS | {"neg", "where"}  # these never round
+_ROUNDING = 2.0**-52  # of one arithmetic operation, relative to its result
+_LIBRARY_ROUNDING = 16 * _ROUNDING  # of any other function
+_GAMMA_TROUGH = 1.4616321449683623  # where lgamma is least
 
 Interval = tuple[Any, Any]
 
@@ -76,6 +80,10 @@ def _partial(node: Expr, position: int) -> Expr:
             return node
         case "log", _:
             return 1 / x
+        case "expm1", _:
+            return apply("exp", x)
+        case "log1p", _:
+            return 1 / (1 + x)
         case "abs", _:
             return apply("sign", x)
         case "tanh", _:
@@ -104,10 +112,11 @@ def breaks(expr: Expr, names: Collection[str]) -> list[Expr]:
     return found
 
 
-def enclose(expr: Expr, boxes: Mapping[str, Interval]) -> Interval:
+def enclose(expr: Expr, boxes: Mapping[str, Interval], outward: bool = False) -> Interval:
     """Bounds on the formula while each name stays in its interval. NaN means none is known.
 
-    A name that does not vary has the same object at both ends.
+    A name that does not vary has the same object at both ends. The bounds hold for the formula as
+    doubles compute it. With `outward`, each operation on an interval also allows for its rounding.
     """
 
     def visit(node: Expr, args: list[Interval]) -> Interval:
@@ -116,13 +125,21 @@ def enclose(expr: Expr, boxes: Mapping[str, Interval]) -> Interval:
         if all(low is high for low, high in args):
             value = OPERATIONS[node.op](*(low for low, _ in args))
             return value, value
-        return _enclose_operation(node.op, args)
+        if node.op == "*" and node.args[0] is node.args[1]:
+            low, high = enclose_operation("^", [args[0], (2.0, 2.0)])
+        else:
+            low, high = enclose_operation(node.op, args)
+        if not outward or node.op in _EXACT:
+            return low, high
+        error = _ROUNDING if node.op in ("+", "-", "*", "/", "sqrt") else _LIBRARY_ROUNDING
+        return low * (1 - error * np.sign(low)), high * (1 + error * np.sign(high))
 
     with np.errstate(all="ignore"):
         return expr.fold(visit)
 
 
-def _enclose_operation(op: str, args: list[Interval]) -> Interval:
+def enclose_operation(op: str, args: list[Interval]) -> Interval:
+    """Bounds on one of OPERATIONS, given bounds on its arguments."""
     x, y = args[0], args[-1]
     if op == "+":
         return x[0] + y[0], x[1] + y[1]
@@ -134,8 +151,12 @@ def _enclose_operation(op: str, args: list[Interval]) -> Interval:
         return OPERATIONS[op](x[0], y[0]), OPERATIONS[op](x[1], y[1])
     if op in ("<", "<="):
         return OPERATIONS[op](x[1], y[0]), OPERATIONS[op](x[0], y[1])
+    if op in ("==", "!="):
+        below, above = OPERATIONS["<="](x[1], y[0]), OPERATIONS["<="](y[1], x[0])
+        meet = OPERATIONS["<="](x[0], y[1]) * OPERATIONS["<="](y[0], x[1])
+        return (below * above, meet) if op == "==" else (1 - meet, 1 - below * above)
     if op == "abs":
-        return _span([abs(x[0]), abs(np.clip(0.0, x[0], x[1])), abs(x[1])])
+        return abs(_nearest(0.0, x)), np.maximum(abs(x[0]), abs(x[1]))
     if op == "where":
         true, false = (x[0] > 0) | (x[1] < 0), (x[0] == 0) & (x[1] == 0)
         low, high = (
@@ -145,15 +166,48 @@ def _enclose_operation(op: str, args: list[Interval]) -> Interval:
         return low, high
     if op == "/":
         straddles = np.where((y[0] < 0) & (y[1] > 0), np.nan, 1.0)
-        op, y = "*", (straddles / np.where(y[1] == 0, -0.0, y[1]), straddles / (y[0] + 0.0))
+        divisors = (straddles * (y[0] + 0.0), np.where(y[1] == 0, -0.0, y[1]))
+        return _span([np.where((a == 0) | np.isinf(b), 0.0, a / b) for a in x for b in divisors])
     if op == "*":
         # An end at zero stays there, even against an infinite one.
-        return _span([np.where((a == 0) | (b == 0), 0.0, a * b) for a in x for b in y])
+        return _span(
+            [np.where((a == 0) | (b == 0), 0.0, a * b) for a in _ends(x) for b in _ends(y)]
+        )
     if op == "^":
-        ends = [x[0], np.clip(0.0, x[0], x[1]), x[1]]
-        pole = np.where((x[0] < 0) & (x[1] >= 0) & (y[0] < 0), np.nan, 1.0)
-        return _span([pole * np.power(a, b) for a in ends for b in y])
-    return np.nan, np.nan
+        pole = (x[0] < 0) & (((x[1] >= 0) & (y[0] < 0)) | (y[0] != y[1]))
+        ends = [np.where(pole, np.nan, x[0] + 0.0), _nearest(0.0, x) + 0.0, x[1]]
+        return _span([np.power(a, b) for a in ends for b in _ends(y)])
+    if op == "lookup":
+        return _enclose_lookup(x, y[0])
+    # lgamma and its derivatives have poles at 0, −1, −2, …, so only positive arguments are bounded.
+    start = np.where((y[0] >= 0) | (y[0] == y[1]), y[0], np.nan)
+    if op == "lgamma":
+        return _span([OPERATIONS[op](end) for end in (start, _nearest(_GAMMA_TROUGH, y), y[1])])
+    return _span([OPERATIONS[op](x[0], end) for end in (start, y[1])])
+
+
+def _enclose_lookup(x: Interval, table: Any) -> Interval:
+    """The values at both ends, and at the table's points between them."""
+    points, values = table
+    start, end = np.broadcast_arrays(*x)
+    low, high = _span([np.interp(start, points, values), np.interp(end, points, values)])
+    first, last = points.searchsorted(start), points.searchsorted(end)
+    runs, padded = np.stack([first, last], -1).ravel(), np.append(values, 0.0)
+    least, most = (
+        f.reduceat(padded, runs)[::2].reshape(start.shape) for f in (np.minimum, np.maximum)
+    )
+    between = first < last
+    return np.where(between, np.minimum(low, least), low), np.where(
+        between, np.maximum(high, most), high
+    )
+
+
+def _ends(x: Interval) -> tuple[Any, ...]:
+    return x[:1] if x[0] is x[1] else x
+
+
+def _nearest(point: float, x: Interval) -> Any:
+    return np.minimum(np.maximum(point, x[0]), x[1])
 
 
 def _span(values: list[Any]) -> Interval:

@@ -8,10 +8,11 @@ import numpy as np
 
 from mhsolve.arrays import Floats, Ints
 from mhsolve.program.cells.climb import Terms
-from mhsolve.program.cells.search import CellSearch, spans
+from mhsolve.program.cells.search import CellBounds, CellSearch, spans
 from mhsolve.program.payoff import Payoff
 from mhsolve.program.region import Region
 from mhsolve.program.space import Space
+from mhsolve.watch import Watch
 
 
 class Part:
@@ -81,6 +82,19 @@ class Part:
         cells, terms = weights.shape[:-1], weights.shape[-1]
         x, values = self.cells.best(weights.reshape(-1, terms), variants.reshape(-1, terms), rough)
         return x.reshape(*cells, -1), values.reshape(*cells, terms)
+
+    def bound(
+        self, weights: Floats, variants: Ints, accuracy: Floats | float, watch: Watch | None = None
+    ) -> CellBounds:
+        """A true upper bound on each cell's maximum, and the best choice found on the way.
+
+        The bound comes within `accuracy` (...) of that choice's value, unless work or time runs
+        out first. It is then looser, but still a bound: this never raises `Stopped`.
+        """
+        cells, terms = weights.shape[:-1], weights.shape[-1]
+        flat = weights.reshape(-1, terms), variants.reshape(-1, terms)
+        found = self.cells.bound(*flat, np.broadcast_to(accuracy, cells).ravel(), watch)
+        return CellBounds._make(array.reshape(cells + array.shape[1:]) for array in found)
 
     def terms(self, weights: Floats, variants: Ints) -> Terms:
         return self.cells.terms(weights, variants)

@@ -7,6 +7,7 @@ for each payoff, and any further columns for further variants of the last.
 from __future__ import annotations
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +18,19 @@ from mhsolve.program.cells.scan import Scan
 from mhsolve.program.payoff import Payoff
 from mhsolve.program.region import Region
 from mhsolve.program.space import Box
+from mhsolve.watch import Watch
 
 _MOST_HULLS = 1_000
 _MOST_HULL_POINTS = 5_000_000  # over all of a part's hulls, if it has several
 _MOST_RATE_TABLES = 5_000
 _PEAKS = 6
+
+
+class CellBounds(NamedTuple):
+    upper: Floats  # (cells,): no allowed choice is worth more
+    x: Floats  # (cells, d): the best choice found
+    curves: Floats  # (cells, t): the curves there
+    proved: Flags  # (cells,): false where `upper` rests on the points that were tried
 
 
 def spans(payoffs: int) -> list[slice]:
@@ -106,6 +115,13 @@ class CellSearch:
         for payoff, span in zip(self.payoffs, self.spans):
             values[:, span] = payoff.table[variants[:, span], index[:, None]]
         return self.space.points(index), values
+
+    def bound(
+        self, weights: Floats, variants: Ints, accuracy: Floats, watch: Watch | None
+    ) -> CellBounds:
+        x, curves = self.best(weights, variants, rough=False)
+        exact = not self.space.free_names or (weights.shape[1] == 2 and self.proved)
+        return CellBounds((weights * curves).sum(1), x, curves, np.full(len(x), exact))
 
     def _best_peak(self, weights: Floats, variants: Ints) -> Floats:
         # At an optimum with random pay several peaks tie, so the scan's best alone will not do.
