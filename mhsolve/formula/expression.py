@@ -7,6 +7,7 @@ subtree that is shared is computed once.
 from __future__ import annotations
 
 import math
+import operator
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -54,6 +55,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "sqrt": np.sqrt,
     "exp": np.exp,
     "log": np.log,
+    "expm1": np.expm1,
+    "log1p": np.log1p,
     "abs": np.abs,
     "sign": np.sign,
     "floor": np.floor,
@@ -69,6 +72,14 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "!=": _truth(np.not_equal),
     "where": _where,
     "lookup": lambda x, table: np.interp(x, table[0], table[1]),
+}
+# On Python's floats these give what NumPy does, in a tenth of the time.
+_NEVER_WARN: dict[str, Callable[..., float]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "neg": operator.neg,
+    "==": lambda x, y: math.nan if math.isnan(x) or math.isnan(y) else x == y,
 }
 
 
@@ -202,10 +213,13 @@ def lookup(x: Expr, points: Any, values: Any) -> Expr:
 
 def apply(op: str, *operands: Expr | float) -> Expr:
     """The node for an operation, computed at once where its operands allow."""
-    args = tuple(as_expr(operand) for operand in operands)
-    if all(arg.op == "constant" for arg in args):
+    args = tuple([x if isinstance(x, Expr) else as_expr(x) for x in operands])
+    values = [arg.value for arg in args if arg.op == "constant"]
+    if len(values) == len(args):
+        if op in _NEVER_WARN:
+            return as_expr(_NEVER_WARN[op](*values))
         with np.errstate(all="ignore"):
-            return as_expr(OPERATIONS[op](*(arg.value for arg in args)))
+            return as_expr(OPERATIONS[op](*values))
     if op == "where" and args[0].op == "constant" and not math.isnan(args[0].value):
         return args[1] if args[0].value else args[2]
     return Expr(op, args)
