@@ -84,16 +84,28 @@ class Part:
         return x.reshape(*cells, -1), values.reshape(*cells, terms)
 
     def bound(
-        self, weights: Floats, variants: Ints, accuracy: Floats | float, watch: Watch | None = None
+        self,
+        weights: Floats,
+        variants: Ints,
+        accuracy: Floats | float,
+        watch: Watch | None = None,
+        start: Floats | None = None,
     ) -> CellBounds:
         """A true upper bound on each cell's maximum, and the best choice found on the way.
 
         The bound comes within `accuracy` (...) of that choice's value, unless work or time runs
-        out first. It is then looser, but still a bound: this never raises `Stopped`.
+        out first. It is then looser, but still a bound: this never raises `Stopped`. A caller who
+        has the choices from `maximise` can pass them as `start`.
         """
         cells, terms = weights.shape[:-1], weights.shape[-1]
-        flat = weights.reshape(-1, terms), variants.reshape(-1, terms)
-        found = self.cells.bound(*flat, np.broadcast_to(accuracy, cells).ravel(), watch)
+        weights, variants = weights.reshape(-1, terms), variants.reshape(-1, terms)
+        x = (
+            self.maximise(weights, variants)[0]
+            if start is None
+            else start.reshape(len(weights), -1)
+        )
+        accuracy = np.broadcast_to(accuracy, cells).ravel()
+        found = self.cells.bound(weights, variants, x, accuracy, watch or Watch())
         return CellBounds._make(array.reshape(cells + array.shape[1:]) for array in found)
 
     def terms(self, weights: Floats, variants: Ints) -> Terms:

@@ -46,7 +46,7 @@ class Region:
         count = int(self.number.max()) + 1
         self.low, self.high = np.tile(space.low, (count, 1)), np.tile(space.high, (count, 1))
         # Whether the limits say all there is to say about the continuous variables.
-        exact = [self._limit(test) for r in requirements for test in _conjuncts(r.test)]
+        exact = [self._limit(test) for r in requirements for test in conjuncts(r.test)]
         self.is_box = all(exact)
         self.allowed = self._tabulate()  # (numbers, points of the space)
         if self.is_box:
@@ -77,7 +77,7 @@ class Region:
         values |= {name: x[..., i] for i, name in enumerate(self.space.names)}
         passed = np.ones(np.broadcast_shapes(number.shape, x.shape[:-1]), bool)
         for requirement in self.requirements:
-            passed &= _passes(requirement, values) == 1
+            passed &= passes(requirement, values) == 1
         return passed
 
     def failed(self, action: int, setting: int, output: Ints, x: Floats) -> list[int]:
@@ -85,7 +85,7 @@ class Region:
         cell = (action, setting, output, 0)
         values = {name: pick(array, cell) for name, array in self.context.items()}
         values |= dict(zip(self.space.names, x.T))
-        return [i for i, r in enumerate(self.requirements) if not np.all(_passes(r, values) == 1)]
+        return [i for i, r in enumerate(self.requirements) if not np.all(passes(r, values) == 1)]
 
     def _tabulate(self) -> Flags:
         space, count = self.space, len(self.low)
@@ -98,7 +98,7 @@ class Region:
         upright = (-1,) + (1,) * len(space.axes)
         values = {name: column.reshape(upright) for name, column in self._arguments.items()}
         values |= space.mesh()
-        verdicts = [_passes(requirement, values) for requirement in self.requirements]
+        verdicts = [passes(requirement, values) for requirement in self.requirements]
         allowed = np.ones((count, *space.shape), bool)
         for verdict in verdicts:
             allowed &= verdict != 0
@@ -241,18 +241,18 @@ class Region:
                 )
 
 
-def _conjuncts(test: Expr) -> Iterator[Expr]:
+def conjuncts(test: Expr) -> Iterator[Expr]:
     """The tests that `and` joins, which the parser writes as where(x, y, 0)."""
     if test.op == "where" and test.args[2].equals(0):
-        yield from _conjuncts(test.args[0])
-        yield from _conjuncts(test.args[1])
+        yield from conjuncts(test.args[0])
+        yield from conjuncts(test.args[1])
     elif test.op == "!=" and test.args[1].equals(0) and test.args[0].op == "where":
-        yield from _conjuncts(test.args[0])
+        yield from conjuncts(test.args[0])
     else:
         yield test
 
 
-def _passes(requirement: Requirement, values: Mapping[str, Any]) -> Any:
+def passes(requirement: Requirement, values: Mapping[str, Any]) -> Any:
     """1, 0, or NaN where the test is undefined."""
     verdict = _verdict(requirement.test, values)
     undefined = 1.0 if requirement.passes_if_undefined else np.nan
@@ -273,3 +273,6 @@ def _verdict(test: Expr, values: Mapping[str, Any]) -> Any:
 
     with np.errstate(all="ignore"):
         return test.fold(visit)
+
+
+_conjuncts, _passes = conjuncts, passes

@@ -94,6 +94,10 @@ class CellSearch:
         """
         return not self.space.free_names or self._first_order is not None
 
+    def is_exact(self, terms: int) -> bool:
+        """Whether `best` needs no further proof, for a cell that weighs this many curves."""
+        return not self.space.free_names or (terms == 2 and self._first_order is not None)
+
     @property
     def strictly_concave(self) -> bool:
         """Whether the best choice is unique, and smooth in the weights where it is interior."""
@@ -117,10 +121,10 @@ class CellSearch:
         return self.space.points(index), values
 
     def bound(
-        self, weights: Floats, variants: Ints, accuracy: Floats, watch: Watch | None
+        self, weights: Floats, variants: Ints, x: Floats, accuracy: Floats, watch: Watch
     ) -> CellBounds:
-        x, curves = self.best(weights, variants, rough=False)
-        exact = not self.space.free_names or (weights.shape[1] == 2 and self.proved)
+        """`x` holds the choices that `best` gave."""
+        curves, exact = self.curves(variants, x), self.is_exact(weights.shape[1])
         return CellBounds((weights * curves).sum(1), x, curves, np.full(len(x), exact))
 
     def _best_peak(self, weights: Floats, variants: Ints) -> Floats:

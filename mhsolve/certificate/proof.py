@@ -1,0 +1,34 @@
+"""Turn the values that a search found for some Lagrangians into true upper bounds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mhsolve.arrays import Floats
+from mhsolve.program.family import Lagrangian, Response
+from mhsolve.watch import Watch
+
+
+@dataclass
+class Proof:
+    accuracy: float  # by which a block's bound may exceed its maximum
+    watch: Watch = field(default_factory=Watch)
+    proved: bool = True  # false once some cell's bound has rested on the points that were tried
+
+    def excess(self, lagrangian: Lagrangian, found: Response, room: Floats) -> Floats:
+        """The most by which each block's maximum can exceed the value found.
+
+        A block may rise by its `room` and not matter, so its cells are bounded more loosely.
+        """
+        excess = np.zeros(len(room))
+        cells = sum(weights.shape[1] for weights in lagrangian.weights)
+        accuracy = (self.accuracy + np.fmax(room, 0) / 2)[:, None] / cells
+        for i, part in enumerate(lagrangian.parts):
+            weights, variants = lagrangian.weights[i], lagrangian.variants[i]
+            if not part.cells.is_exact(weights.shape[2]):
+                bounds = part.bound(weights, variants, accuracy, self.watch, found.choices[i])
+                excess += (bounds.upper - (weights * found.curves[i]).sum(2)).sum(1)
+                self.proved &= bool(bounds.proved.all())
+        return excess
