@@ -167,3 +167,15 @@ class Block:
         """The sure contract that a response describes."""
         x = np.concatenate([choices[position] for choices in response.choices])
         return Contract(self.number, np.arange(self.cells), x, np.ones(self.cells))
+
+
+def from_masses(block: Block, cell: Ints, x: Floats, y: Floats) -> tuple[Contract, float]:
+    """The contract whose atoms have the masses y > 0 in an LP's solution, and its own mass."""
+    sums = np.bincount(cell, y, block.cells)
+    if not sums.all():
+        # A mass below the LP's tolerance can leave a cell empty. The audit judges the filling.
+        empty = np.flatnonzero(sums == 0)
+        filling = [block.grid_atoms(number)[0] for number in empty.tolist()]
+        cell, x = np.append(cell, empty), np.concatenate([x, filling])
+        y = np.append(y, np.ones(len(empty)))
+    return Contract(block.number, cell, x, y).tidied(), float(sums.max())

@@ -17,6 +17,7 @@ from mhsolve.models.base import choice_space
 from mhsolve.planning import build_model
 from mhsolve.program.block import Block
 from mhsolve.program.program import Program
+from mhsolve.program.written_out import WrittenOut
 from mhsolve.solvers import solver_of
 from mhsolve.solvers.lp.method import check_size
 from mhsolve.solvers.runner import Runner
@@ -103,35 +104,26 @@ def _local_names(block: Block) -> list[str]:
 
 
 def _columns(program: Program, block: Block, names: list[str], units: Floats) -> Iterator[str]:
-    rows, number = block.local_rows(), block.number
+    written, number = WrittenOut(block.family, np.array([block.local])), block.number
     labels = [*(names[r] for r in block.coupling), *_local_names(block)]
-    local_units = program.local_units(block, rows)
+    kept = np.append(np.ones(len(block.coupling), bool), written.holds)
+    local_units = program.local_units(block, block.local_rows())
     sizes = np.append(units[block.coupling], _power_of_two(local_units))
-
-    def scaled(entries: Floats) -> Floats:
-        accounts, local = np.split(entries, [block.accounts], axis=1)
-        return np.hstack([accounts @ block.coefficients.T, local]) / sizes
 
     def column(name: str, labels: list[str], values: list[float]) -> str:
         return "".join(f"    {name} {row} {x!r}\n" for row, x in zip(labels, values) if x)
 
     cells = [f"cell_{number}_{cell}" for cell in range(block.cells)]
-    mass = [
-        *scaled(block.constants(rows)[None])[0].tolist(),
-        *[-1.0] * block.cells,
-        1.0 * program.filled,
-    ]
-    mass[0] -= float(
-        program.target[0] / program.capacity.sum() / units[0]
-    )  # the objective's constant
+    entries = written.masses()[0, kept]
+    entries[0] -= program.target[0] / program.capacity.sum()  # the objective's constant
+    mass = [*(entries / sizes).tolist(), *[-1.0] * block.cells, float(program.filled)]
     yield column(f"mass_{number}", [*labels, *cells, f"pool_{block.pool}"], mass)
-    for cell in range(block.cells):
-        space = block.family.parts[cell // block.outputs].space
-        with np.errstate(all="ignore"):
-            x = block.grid_atoms(cell)
-            entries = scaled(block.entries(np.full(len(x), cell), x, rows))
+    for atoms in written.atoms():
+        entries = atoms.entries[:, kept] / sizes
         powers = np.log2(np.maximum(abs(entries[:, 1:]).max(1, initial=0) / 1e6, 1)).astype(int)
-        values = np.column_stack([entries, np.ones(len(x))]) / np.exp2(powers)[:, None]
-        for point, power, line in zip(space.index(x).tolist(), powers.tolist(), values.tolist()):
-            name = f"y_{number}_{cell}_{point}" + f"_x{power}" * (power > 0)
+        values = np.column_stack([entries, np.ones(len(entries))]) / np.exp2(powers)[:, None]
+        for cell, point, power, line in zip(
+            *(x.tolist() for x in (atoms.cell, atoms.point, powers, values))
+        ):
+            name = f"y_{number}_{cell}_{point}{f'_x{power}' if power else ''}"
             yield column(name, [*labels, cells[cell]], line)

@@ -8,8 +8,8 @@ import numpy as np
 
 from mhsolve.certificate.bound import perturbed
 from mhsolve.solvers.backends.elastic import Phase
+from mhsolve.solvers.blocks.block_lp import BlockLP
 from mhsolve.solvers.blocks.task import BlockAnswer, BlockTask, proves_impossible
-from mhsolve.solvers.lp.lottery_lp import LotteryLP, priced_block
 from mhsolve.tolerances import PERTURBATION
 
 _FIRST_STRIDES = np.array([-(10**9), -4, -2, -1, 1, 2, 4, 10**9])
@@ -25,11 +25,8 @@ def applies(task: BlockTask, start: BlockAnswer) -> bool:
 
 
 def solve(task: BlockTask, start: BlockAnswer) -> BlockAnswer:
-    program, block, alone, cutoff, watch = task
-    coupled = LotteryLP(program, watch, Phase.PENALTY) if alone else None
-    held = (
-        coupled.hold(block.number) if coupled else priced_block(program, block, start.prices, watch)
-    )
+    program, block, alone, cutoff, _ = task
+    held = BlockLP(task, start.prices)
     lp, best = held.lp, start
     guess = block.contract(
         block.lagrangian(start.prices, start.rows, start.mu).maximise(rough=True)
@@ -43,10 +40,8 @@ def solve(task: BlockTask, start: BlockAnswer) -> BlockAnswer:
     for _ in range(_MOST_ROUNDS):
         if changed:
             lp.solve()
-        prices = coupled.prices() if coupled else start.prices
-        if not coupled and lp.phase is Phase.ONE:
-            prices = 0 * prices
-        if coupled and perturbation > PERTURBATION:
+        prices = held.prices()
+        if alone and perturbation > PERTURBATION:
             prices = perturbed(program, prices, perturbation)
         rows, mu = held.rows, held.multipliers(perturbation)
         lagrangian = block.lagrangian(prices, rows, mu)
@@ -61,8 +56,7 @@ def solve(task: BlockTask, start: BlockAnswer) -> BlockAnswer:
             if value <= cutoff:
                 return best
 
-        found = held.solution()
-        contract = found[0] if found else None
+        contract = held.contract()
         reached = [(w * f).sum(2)[0] for w, f in zip(lagrangian.weights, response.curves)]
         excess = np.concatenate(reached) - held.cell_values()
         better = np.flatnonzero(excess > _BETTER * lp.unit / np.sqrt(block.cells))

@@ -15,7 +15,7 @@ from mhsolve.program.block import Contract, blend
 from mhsolve.program.program import Program
 from mhsolve.solvers.backends.elastic import Phase
 from mhsolve.solvers.backends.highs import TOLERANCE
-from mhsolve.solvers.lp.coupled import CoupledLP
+from mhsolve.solvers.coupled import CoupledLP
 from mhsolve.watch import Watch
 
 _EAGER_ROWS = 60

@@ -1,1 +1,1 @@
-"""`lp`, and the lottery program as a linear program over any part of its variables and rows."""
+"""`lp`: the whole program, written out for HiGHS."""

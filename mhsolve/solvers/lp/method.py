@@ -5,21 +5,18 @@ It is the plain reference. Where the action may not be random, it is one call fo
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-
 import numpy as np
 
+from mhsolve.arrays import Ints
 from mhsolve.certificate.audit import audit
 from mhsolve.errors import Fault, NotApplicableError
 from mhsolve.options import SolverOptions
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Multipliers, Solution
-from mhsolve.solvers.backends.elastic import Phase
-from mhsolve.solvers.lp.lottery_lp import LotteryLP
+from mhsolve.solvers.lp.whole import WholeLP
 from mhsolve.watch import Stopped, Watch
 
 _NONZEROS_PER_VARIABLE = 20  # what a column costs HiGHS in memory, apart from its entries
-_CHUNK = 500_000  # entries built at a time
 
 
 def check_size(program: Program, options: SolverOptions) -> None:
@@ -33,44 +30,30 @@ def check_size(program: Program, options: SolverOptions) -> None:
         raise NotApplicableError([Fault("method lp", message)])
 
 
-def whole(
-    program: Program, blocks: Iterable[int], options: SolverOptions, watch: Watch
-) -> LotteryLP:
-    lp = LotteryLP(program, watch, Phase.TWO, options.lp.algorithm)
-    holdings = [lp.hold(number) for number in blocks]
-    for held in holdings:  # rows first: HiGHS stores by column, and appends columns cheaply
-        watch.check("lp: building")
-        held.add_rows(held.block.local_rows())
-    for held in holdings:
-        points = [held.block.grid_atoms(cell) for cell in range(held.block.cells)]
-        cell, x = (
-            np.repeat(np.arange(len(points)), [len(p) for p in points]),
-            np.concatenate(points),
-        )
-        size = _CHUNK // (len(held.rows) + len(held.shared) + 1) + 1
-        for start in range(0, len(cell), size):
-            watch.check()
-            held.add_atoms(cell[start : start + size], x[start : start + size])
-    return lp
+def whole(program: Program, blocks: Ints, options: SolverOptions, watch: Watch) -> WholeLP:
+    watch.work["whole lp"] += 1
+    return WholeLP(program, blocks, watch, options.lp.algorithm)
 
 
 class LinearProgram:
     def __init__(self, program: Program, options: SolverOptions, watch: Watch) -> None:
         check_size(program, options)
         self.options, self.watch = options, watch
-        self._lp: LotteryLP | None = None
+        self._lp: WholeLP | None = None
 
     def solve(self, program: Program) -> Solution:
         if program.one_block:
             return self._best_block(program)
         try:
-            self._lp = self._lp or whole(program, range(program.blocks), self.options, self.watch)
+            self._lp = self._lp or whole(
+                program, np.arange(program.blocks), self.options, self.watch
+            )
         except Stopped:
             return Solution.empty(Multipliers.zero(program), stopped=True)
         self._lp.retarget(program)
         return self._run(self._lp)
 
-    def _run(self, lp: LotteryLP) -> Solution:
+    def _run(self, lp: WholeLP) -> Solution:
         self.watch.activity = f"lp: {lp.lp.columns:,} variables, {lp.lp.rows:,} rows"
         try:
             lp.lp.solve()
@@ -90,7 +73,7 @@ class LinearProgram:
         best, value = Solution.empty(multipliers), -np.inf
         for number in range(program.blocks):
             try:
-                alone = self._run(whole(program, [number], self.options, self.watch))
+                alone = self._run(whole(program, np.array([number]), self.options, self.watch))
             except Stopped:
                 alone = Solution.empty(stopped=True)
             if alone.stopped or alone.multipliers is None:

@@ -1,4 +1,4 @@
-"""What the master and the whole LP have in common: the coupling rows and the pools."""
+"""The coupling rows and the pools, as the master, the whole LP and a lone block's hold them."""
 
 from __future__ import annotations
 
@@ -29,6 +29,11 @@ class CoupledLP:
             program.target[rows], program.equal[rows], program.row_units[rows], columns, values
         )
         return retired
+
+    def add_all_coupling(self) -> None:
+        """Before there is any column."""
+        rows = np.arange(1, len(self.program.rhs))
+        self.add_coupling(rows, rows[:0], np.zeros((len(rows), 0)))
 
     def retarget(self, program: Program) -> None:
         """Move to a program that differs only in its right-hand sides, keeping the basis."""
