@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mhsolve.errors import refusal
+from mhsolve.errors import ProblemError, SolverError, refusal
 from mhsolve.models import module_of
 from mhsolve.report.document import point
 from mhsolve.report.headline import labelled
@@ -19,16 +19,37 @@ from mhsolve.spec.loader import load
 if TYPE_CHECKING:
     from mhsolve.result import Result, StagedResult
 
+_FIRST_BEST_SECONDS = 5
+
 
 def result_figure(result: Result) -> Figure:
     if not result.contract:
         reason = result.message or f"The status is {result.status}."
         raise refusal("plot", f"there is no contract to draw. {reason}")
-    drawings = module_of(result.model, "plot").drawings(result)
+    plot = module_of(result.model, "plot")
+    if hasattr(plot, "wants_first_best") and plot.wants_first_best(result):
+        drawings = plot.drawings(result, _first_best(result))
+    else:
+        drawings = plot.drawings(result)
     if hasattr(result, "trace"):
         drawings += _trajectories(cast("StagedResult", result))
     caveat = "" if result.status == "optimal" else f" ({result.status})"
     return compose(f"{result.title}{caveat}".strip(), drawings)
+
+
+def _first_best(result: Result) -> Result | None:
+    """Over the same choices. None if nothing was hidden, or if it cannot be had in a moment."""
+    from mhsolve.solving import solve
+    from mhsolve.tools.first_best import first_best
+
+    problem = load(result.problem, {f"{name}.continuous": True for name in result.continuous})
+    if not problem.formulation.hidden:
+        return None
+    try:
+        best = solve(first_best(problem), "auto", time_limit=_FIRST_BEST_SECONDS)
+    except (ProblemError, SolverError):
+        return None
+    return best if best.status in ("optimal", "feasible") else None
 
 
 def _trajectories(result: StagedResult) -> list[Drawing]:
