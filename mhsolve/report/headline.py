@@ -33,6 +33,7 @@ _STATUS = {
     "stopped": "this is the best found so far",
     "infeasible": "no contract meets the constraints",
 }
+_BOUNDS = {"proved": "proved", "solver": "by HiGHS's branch and bound"}
 _LOTTERIES = {
     "action": "lotteries over actions only",
     "compensation": "lotteries over pay only",
@@ -56,7 +57,7 @@ def opening(result: Result, problem: Problem, workings: bool = True) -> list[Pie
         lines.append(("Objective", f"{value}, {report.objective(problem)}"))
     sure = result.status == "optimal" and result.bound_kind == "proved"
     if result.bound is not None and (workings or not sure):
-        kind = "proved" if result.bound_kind == "proved" else "numerical, not proved"
+        kind = _BOUNDS.get(result.bound_kind or "", "numerical, not proved")
         lines.append(("Bound", f"{number(cleaned(result.bound, scale), VALUE_DIGITS)}, {kind}"))
     if result.objective is not None and (workings or not sure):
         gap = "unknown" if result.gap is None else number(cleaned(result.gap, scale), 2)
