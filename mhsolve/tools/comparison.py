@@ -11,6 +11,7 @@ import numpy as np
 
 from mhsolve.errors import NotApplicableError, ProblemError, failure, refusal
 from mhsolve.planning import build_model, known_method
+from mhsolve.solvers import solver_of
 from mhsolve.solvers.methods import METHODS
 from mhsolve.solvers.runner import Runner
 from mhsolve.solving import solve
@@ -142,8 +143,11 @@ def _spare_resources(first_best: Problem, welfare: float, time_limit: float | No
     """What the first best could give up and still reach this welfare."""
     with np.errstate(all="ignore"):
         program = build_model(first_best, "stated").program
-        turned = replace(program.turned(welfare), equal=np.zeros(2, bool))
-        found = Runner(first_best.solver, Watch(time_limit)).run("dw", turned).certificate
+        turned, runner = program.turned(welfare), Runner(first_best.solver, Watch(time_limit))
+        if turned.kind == "lottery":  # a screening program drops the equality itself
+            turned = replace(turned, equal=np.zeros(len(turned.rhs), bool))
+        solver = solver_of(turned)
+        found = solver.solve(turned, solver.automatic(turned), runner).certificate
     if found.status != "optimal" or found.audit is None:
         return None
     return max(found.audit.objective + first_best.formulation.wealth, 0.0)
