@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from mhsolve.program.program import Program
@@ -14,7 +16,7 @@ _SMALL_LP = 5_000  # below this many nonzeros, writing the LP out is quicker tha
 
 def automatic(program: Program) -> str:
     concave = all(part.strictly_concave for part in program.parts)
-    if program.schedule is not None or (program.sure_choice and not concave):
+    if program.schedule is not None or (program.sure_choice and program.continuous and not concave):
         return "hybrid"
     if program.continuous or program.one_block:
         return "dw"
@@ -34,7 +36,19 @@ def solve(program: Program, method: str, runner: Runner) -> Outcome[Solution]:
         from mhsolve.solvers.pay_rules.search import best_terms
 
         return runner.certify(method, program, best_terms(program, runner.options, runner.watch))
+    if program.sure_choice and not program.continuous:
+        return _sure_on_grids(program, method, runner)
     return runner.run(method, program)
+
+
+def _sure_on_grids(program: Program, method: str, runner: Runner) -> Outcome[Solution]:
+    """The method solves the problem with lotteries. If they matter, an integer program follows."""
+    relaxed = runner.run(method, replace(program, sure_choice=False)).solution
+    if all(contract.is_sure for contract in relaxed.contracts):
+        return runner.certify(method, program, relaxed)
+    from mhsolve.solvers.whole_numbers.lottery import best_sure
+
+    return best_sure(program, method, relaxed, runner)
 
 
 def written_out(program: Program, runner: Runner) -> Program:
