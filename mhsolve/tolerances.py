@@ -18,6 +18,11 @@ CONSTANT_WEIGHT = 1e-4
 SAME_NUMBER = 1e-14
 # Relative to a price that puts its row on the objective's scale. A smaller one is reported as 0.
 NEGLIGIBLE_PRICE = 1e-11
+# `verify` takes a saved figure to be right if it is within this share of the recomputed one. It is
+# the room that a hand-written point has to miss its grid.
+SAME_FIGURE = 2e-9
+# The same for a figure whose terms cancel, relative to those terms.
+ZERO_FIGURE = 1e-13
 
 # The solvers.
 

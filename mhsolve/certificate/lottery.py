@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from mhsolve.arrays import Floats, Ints
 from mhsolve.certificate.audit import Audit, audit
 from mhsolve.certificate.bound import dual_bound
 from mhsolve.certificate.verdict import Certificate, verdict
@@ -30,9 +32,14 @@ def certify(program: Program, solution: Solution, tolerance: float) -> Certifica
 
 
 def saved(program: Program, solution: Solution) -> dict[str, Any] | None:
-    """The multipliers from which the bound follows, as plain data."""
-    if (multipliers := solution.multipliers) is None:
+    """The multipliers from which the bound follows, as plain data. See docs/certificate.md."""
+    if solution.multipliers is None:
         return None
+    shadow = {} if solution.shadow is None else {"shadow": _plain(solution.shadow)}
+    return _plain(solution.multipliers) | shadow
+
+
+def _plain(multipliers: Multipliers) -> dict[str, Any]:
     block, slot = multipliers.mu.nonzero()
     return {
         "prices": multipliers.prices.tolist(),
@@ -44,17 +51,47 @@ def saved(program: Program, solution: Solution) -> dict[str, Any] | None:
     }
 
 
-def restored(program: Program, solution: Solution, data: Mapping[str, Any]) -> Solution:
-    """The solution with saved multipliers. Data of the wrong shape raises a built-in error."""
-    multipliers = Multipliers.zero(program, np.array(data["prices"], float))
+def restored(program: Program, solution: Solution | None, data: Mapping[str, Any]) -> Solution:
+    """The solution with saved multipliers. Damaged data raises a KeyError or a ValueError."""
+    shadow = None if data.get("shadow") is None else _multipliers(program, data["shadow"])
+    multipliers = _multipliers(program, data)
+    return replace(solution or Solution.empty(), multipliers=multipliers, shadow=shadow)
+
+
+def _multipliers(program: Program, data: Mapping[str, Any]) -> Multipliers:
+    multipliers = Multipliers.zero(program, saved_array(data, "prices", program.rhs.shape))
     if data.get("own_prices") is not None:
-        multipliers.own_prices = np.array(data["own_prices"], float).reshape(program.blocks, -1)
-    order = np.argsort(data["blocks"], kind="stable")
-    block = np.array(data["blocks"], int)[order]
+        multipliers.own_prices = saved_array(data, "own_prices", (program.blocks, len(program.rhs)))
+    block = saved_numbers(data, "blocks", program.blocks)
+    rows = saved_numbers(data, "rows", max(f.local.count for f in program.families), len(block))
+    mu = saved_array(data, "multipliers", block.shape)
+    order = np.argsort(block, kind="stable")
+    block = block[order]
     slot = np.arange(len(block)) - block.searchsorted(block)
     shape = (program.blocks, slot.max(initial=-1) + 1)
     multipliers.rows, multipliers.mu = np.zeros(shape, int), np.zeros(shape)
-    multipliers.rows[block, slot] = np.array(data["rows"], int)[order]
-    multipliers.mu[block, slot] = np.array(data["multipliers"], float)[order]
-    multipliers.impossible[np.array(data["impossible"], int)] = True
-    return replace(solution, multipliers=multipliers)
+    multipliers.rows[block, slot], multipliers.mu[block, slot] = rows[order], mu[order]
+    multipliers.impossible[saved_numbers(data, "impossible", program.blocks)] = True
+    return multipliers
+
+
+def saved_array(data: Mapping[str, Any], key: str, shape: tuple[int, ...] | None = None) -> Floats:
+    """An entry of a saved certificate, which must be finite numbers: a list, or of this shape."""
+    entry = data[key]
+    try:
+        values = np.array(entry, float)
+    except (TypeError, ValueError, OverflowError):
+        values = np.array(np.nan)
+    if not np.isfinite(values).all() or not values.ndim:
+        raise ValueError(f"'{key}' is not a list of numbers")
+    if values.shape != (shape := shape or (values.size,)) and (values.size or math.prod(shape)):
+        raise ValueError(f"'{key}' should hold {' × '.join(map(str, shape))} numbers")
+    return values.reshape(shape)
+
+
+def saved_numbers(data: Mapping[str, Any], key: str, count: int, length: int | None = None) -> Ints:
+    """An entry that lists things by their numbers, of which there are `count`."""
+    values = saved_array(data, key, None if length is None else (length,))
+    if ((values < 0) | (values >= count) | (values % 1 != 0)).any():
+        raise ValueError(f"'{key}' should hold whole numbers below {count}")
+    return values.astype(int)

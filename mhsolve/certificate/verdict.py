@@ -46,6 +46,11 @@ class Certificate(Generic[A]):
     bound: float  # −∞ proves that nothing is feasible, and ∞ says nothing
     proved: bool  # false if the bound rests on a scan
     contradicted: bool = False  # the contract passes the audit, yet beats the bound
+    remark: str = ""  # why the status is no better, where that would not be plain
+
+    @property
+    def gap(self) -> float:
+        return math.inf if self.audit is None else max(self.bound - self.audit.objective, 0.0)
 
 
 def verdict(

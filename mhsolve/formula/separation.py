@@ -35,6 +35,18 @@ def separate(expr: Expr, choices: Collection[str]) -> Separated:
     return expr.fold(visit)
 
 
+def summands(expr: Expr) -> list[Expr]:
+    """The terms that the formula adds or subtracts, without their signs."""
+    terms, waiting = [], [expr]
+    while waiting:
+        node = waiting.pop()
+        if node.op in ("+", "-", "neg"):
+            waiting += node.args
+        else:
+            terms.append(node)
+    return terms
+
+
 def _combine(node: Expr, args: list[Separated]) -> Separated | None:
     x, y = args[0], args[-1]
     if node.op == "neg":

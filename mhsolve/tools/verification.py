@@ -1,8 +1,9 @@
-"""Audit a saved or hand-written contract against a problem."""
+"""Check a saved result, or a hand-written contract, against a problem."""
 
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -11,17 +12,26 @@ from typing import Any
 
 import numpy as np
 
+from mhsolve.certificate import certifier
 from mhsolve.certificate.audit import Audit, audit
-from mhsolve.certificate.verdict import Violation
+from mhsolve.certificate.verdict import Audited, Certificate, Violation
 from mhsolve.errors import ProblemError, refusal
+from mhsolve.formula.separation import summands
 from mhsolve.models import base, module_of
-from mhsolve.program.solution import Solution
 from mhsolve.program.space import Space
+from mhsolve.result import strict
 from mhsolve.spec.problem import Problem
 from mhsolve.spec.result_labels import with_numbers
 from mhsolve.spec.text import read_text
+from mhsolve.tolerances import SAME_FIGURE, ZERO_FIGURE
+from mhsolve.tools.claims import Comparison, false_verdicts, figure
 from mhsolve.version import FORMAT, __version__
 
+# The fields that are checked apart from the rest, or that tell of the run and not of the contract.
+_BOOKKEEPING = {"objective", "objective_scale", "max_violation", "certificate", "continuous"}
+_BOOKKEEPING |= {"format", "version", "title", "method", "message", "notes", "warnings", "problem"}
+_BOOKKEEPING |= {"roles", "size", "timings", "iterations", "stages", "trace"}
+_DAMAGE = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
 _FAULTS = {
     "mass": "the probabilities do not add up as they must",
     "lottery": "after some output, the conditional probabilities are missing or do not sum to 1",
@@ -46,34 +56,161 @@ def read_saved(path: str | PathLike[str]) -> dict[str, Any]:
     return saved
 
 
-def verify(problem: Problem, saved: Mapping[str, Any]) -> dict[str, Any]:
-    """`faults` says in words what is wrong. It checks feasibility and value, not optimality."""
+def verify(problem: Problem, saved: Mapping[str, Any], exact: bool = False) -> dict[str, Any]:
+    """Check every claim of a result, and solve nothing.
+
+    `faults` says what is false, and makes it invalid. A bound that is merely not borne out by the
+    certificate leaves it valid, but not `optimal`.
+    """
     saved = with_numbers(problem, saved)
     space, notes = _space(problem, saved)
+    tolerance = problem.solver.tolerance
     with np.errstate(all="ignore"):
-        check = _check_policy if problem.model == "repeated" else _check_static
-        objective, audits, faults = check(problem, space, saved)
-    claimed = saved.get("objective")
-    scale = max(report.scales[0] for report in audits)
-    if (
-        isinstance(claimed, int | float)
-        and not abs(claimed - objective) <= problem.solver.tolerance * scale
-    ):
-        faults.append(f"the contract is worth {objective:.12g}, and not the {claimed:.12g} claimed")
-    if faults and (changed := _changes(saved.get("problem"), problem.document)):
+        if not hasattr(module_of(problem.model, "model"), "build"):
+            return _verify_policy(problem, space, saved, notes)
+        model = module_of(problem.model, "model").build(problem, space)
+        if saved.get("status") == "infeasible" and not saved.get("contract"):
+            raise _no_contract(model, saved.get("certificate"), tolerance)
+        solution, found, damage = _certified(model, model.read(saved), saved, tolerance)
+        faults = _faults(found.audit, solution, tolerance, lambda v: model.name(v, solution))
+        sound, worth = not faults, found.audit.objective
+        allowed = tolerance * found.audit.scale + 4 * math.ulp(worth)
+        claimed = saved.get("objective")
+        if claimed is not None and (
+            (claimed := figure(claimed)) is None or not abs(claimed - worth) <= allowed
+        ):
+            said = "what is" if claimed is None else f"the {claimed:.12g}"
+            faults.append(f"the contract is worth {worth:.12g}, and not {said} claimed")
+
+        optimal = None if saved.get("certificate") is None else sound and found.status == "optimal"
+        bound = figure(saved.get("bound"))
+        borne_out = bool(optimal) if bound is None else found.bound <= bound + allowed
+        borne_out = borne_out and optimal is not None
+        true = {}
+        if sound:
+            faults += false_verdicts(saved, found, _own_tolerance(saved, tolerance))
+            true = _true_fields(problem, model, solution, found, borne_out)
+            faults += Comparison(true, _sizes(problem, saved)).faults(saved)
+
+    notes += damage
+    if sound and optimal is not None and bound is not None and not borne_out and not damage:
+        notes.append(f"Its certificate does not bear out the bound of {bound:.12g} that it claims.")
+    if optimal and not found.proved:
+        notes.append("The bound is numerical: it relies on a scan of each range.")
+    if found.remark:
+        notes.append(found.remark)
+    changed = _changes(saved.get("problem"), problem.document)
+    if changed and (faults or optimal is False):
         notes.append(
             f"The result was solved with other {', '.join(changed)}. Pass the --set of its run."
         )
-    worst = max(report.max_violation for report in audits)
-    return {
+    checked = {*true, *_BOOKKEEPING, *(("status", "bound", "gap") if borne_out else ())}
+    if borne_out and (found.proved or saved.get("bound_kind") != "proved"):
+        checked.add("bound_kind")
+    unchecked = [key for key, value in saved.items() if key not in checked and value is not None]
+    if sound and unchecked:
+        notes.append(f"Not checked: {', '.join(map(str, unchecked))}.")
+    bounded = optimal is not None and math.isfinite(found.bound)
+    report = {
         "format": FORMAT,
         "version": __version__,
         "valid": not faults,
-        "objective": objective if np.isfinite(objective) else None,
-        "max_violation": worst if np.isfinite(worst) else None,
+        "objective": worth,
+        "objective_scale": found.audit.scale,
+        "max_violation": found.audit.max_violation,
+        "bound": found.bound if bounded else None,
+        "gap": found.gap if bounded else None,
+        "optimal": optimal,
+        "exact": exact,
         "faults": list(dict.fromkeys(faults)),
+        "unchecked": unchecked if sound else [],
         "notes": notes,
     }
+    if exact:
+        raise refusal("--exact", "it is not available for this problem. Leave it out.")
+    return dict(strict(report))
+
+
+def _certified(
+    model: base.Model, solution: Any, saved: Mapping[str, Any], tolerance: float
+) -> tuple[Any, Any, list[str]]:
+    """The solution with its saved multipliers, its verdict, and a note if they are unreadable."""
+    program, judge, damage = model.program, certifier(model.program), []
+    if (data := saved.get("certificate")) is not None:
+        try:
+            if not isinstance(data, Mapping):
+                raise TypeError("it is not a table")
+            priced = judge.restored(program, solution, data)
+            return priced, judge.certify(program, priced, tolerance), []
+        except _DAMAGE as error:
+            cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+            damage = [
+                f"Its certificate is damaged, or belongs to another problem: {cause}. Solve again "
+                "for a new one."
+            ]
+    return solution, judge.certify(program, solution, tolerance), damage
+
+
+def _no_contract(model: base.Model, data: Any, tolerance: float) -> ProblemError:
+    judge = certifier(model.program)
+    try:
+        proof = judge.restored(model.program, None, data)
+        shown = judge.certify(model.program, proof, tolerance).status == "infeasible"
+    except _DAMAGE:
+        shown = False
+    proved = "its certificate proves" if shown else "it claims, with no proof for this problem,"
+    return refusal("contract", f"there is none to audit: {proved} that none is feasible.")
+
+
+def _true_fields(
+    problem: Problem, model: base.Model, solution: Any, found: Certificate[Any], priced: bool
+) -> dict[str, Any]:
+    """The result's fields as they should be. Unless `priced`, those that rest on prices go."""
+    fields = model.describe(solution, found.audit) | {"model": problem.model}
+    dropped = ["notes", "warnings"]
+    if not priced:
+        dropped += ["multipliers", "loss", *getattr(model, "priced_fields", ())]
+    for path in dropped:
+        _drop(fields, path.split("."))
+    return dict(strict(fields))
+
+
+def _drop(fields: Any, path: list[str]) -> None:
+    """Remove an entry, where `*` stands for every row of a list or entry of a table."""
+    if path[0] == "*":
+        for entry in fields.values() if isinstance(fields, dict) else fields:
+            _drop(entry, path[1:])
+    elif len(path) == 1:
+        fields.pop(path[0], None)
+    elif path[0] in fields:
+        _drop(fields[path[0]], path[1:])
+
+
+def _sizes(problem: Problem, saved: Mapping[str, Any]) -> dict[str, float]:
+    """The size of the terms behind the figures that are in the agent's units, or are chances."""
+    sizes = dict.fromkeys(("probability", "conditional"), SAME_FIGURE / ZERO_FIGURE)
+    rows, agent = saved.get("contract"), problem.agent
+    if agent is None or not isinstance(rows, list):
+        return sizes
+    try:
+        values = {
+            name: np.array([row["at"][name] for row in rows], float) for name in rows[0]["at"]
+        }
+        if problem.types:
+            values |= {name: x[:, None] for name, x in base.type_parameters(problem).items()}
+        size = sum(float(np.nanmax(abs(term(values)))) for term in summands(agent.expr))
+    except _DAMAGE:  # the comparison will name what is wrong with these rows
+        return sizes
+    utilities = ("agent_utility", "utility", "utility_by_action")
+    return sizes | dict.fromkeys(utilities, size) if 0 < size < math.inf else sizes
+
+
+def _own_tolerance(saved: Mapping[str, Any], tolerance: float) -> float:
+    """The tolerance to which the result says that it was solved, if that is looser."""
+    entry: Any = saved
+    for key in ("problem", "solver", "tolerance"):
+        entry = entry.get(key) if isinstance(entry, Mapping) else None
+    return max(tolerance, figure(entry) or 0.0)
 
 
 def _changes(solved: Any, stated: Mapping[str, Any]) -> list[str]:
@@ -96,14 +233,21 @@ def _space(problem: Problem, saved: Mapping[str, Any]) -> tuple[Space, list[str]
     space = base.choice_space(
         replace(problem, choice=replace(problem.choice, grids=loose)), "stated"
     )
-    return space, [
+    notes = [
         f"{name} is checked against its range, since the result declares it continuous."
         for name in freed
     ]
+    if isinstance(saved.get("continuous"), list):
+        notes += [
+            f"{grid.name} was solved on its grid points only, but is checked as the range stated."
+            for grid in (*grids, *problem.action.grids)
+            if grid.continuous and grid.name not in declared
+        ]
+    return space, notes
 
 
 def _faults(
-    report: Audit, solution: Solution, tolerance: float, name: Callable[[Violation], str]
+    report: Audited, solution: Any, tolerance: float, name: Callable[[Violation], str]
 ) -> list[str]:
     faults = [_FAULTS.get(v.kind) or name(v) for v in report.violations if v.relative > tolerance]
     if solution.details.get("stray", 0) > tolerance:
@@ -111,14 +255,17 @@ def _faults(
     return faults
 
 
-def _check_static(
-    problem: Problem, space: Space, saved: Mapping[str, Any]
-) -> tuple[float, list[Audit], list[str]]:
-    model = module_of(problem.model, "model").build(problem, space)
-    solution = model.read(saved)
-    report = audit(model.program, solution.contracts, solution.masses, solution.terms)
-    faults = _faults(report, solution, problem.solver.tolerance, lambda v: model.name(v, solution))
-    return report.objective, [report], faults
+def _verify_policy(
+    problem: Problem, space: Space, saved: Mapping[str, Any], notes: list[str]
+) -> dict[str, Any]:
+    objective, audits, faults = _check_policy(problem, space, saved)
+    claimed, scale = figure(saved.get("objective")), max(report.scale for report in audits)
+    if claimed is not None and not abs(claimed - objective) <= problem.solver.tolerance * scale:
+        faults.append(f"the contract is worth {objective:.12g}, and not the {claimed:.12g} claimed")
+    worst = max(report.max_violation for report in audits)
+    report = {"format": FORMAT, "version": __version__, "valid": not faults, "optimal": None}
+    report |= {"objective": objective, "max_violation": worst, "faults": faults, "notes": notes}
+    return dict(strict(report))
 
 
 def _check_policy(

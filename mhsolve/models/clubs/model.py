@@ -37,6 +37,12 @@ CONSUMPTION, FIRST_ENDOWMENT = 1, 2
 
 
 class Clubs:
+    # Besides `multipliers`, the fields of a result that rest on prices.
+    priced_fields = (
+        *("numeraire", "decentralisation", "clubs.*.job_prices", "clubs.*.value"),
+        *("types.*.expenditure", "types.*.income", "types.*.endowment_share"),
+    )
+
     def __init__(self, problem: Problem, space: Space) -> None:
         self.problem, self.space = problem, space
         self.first_type = FIRST_ENDOWMENT + len(problem.endowments)
