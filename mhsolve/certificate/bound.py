@@ -12,6 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from mhsolve.arrays import Flags, Floats, Ints
+from mhsolve.certificate.proof import Proof
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Multipliers
 from mhsolve.tolerances import LAST_DIGIT, SUM_ROUNDING
@@ -20,11 +21,17 @@ _CHUNK = 2_000_000  # cell weights built at a time
 _FEW_ROWS = 3  # most blocks price no more local rows than this
 
 
-def block_values(program: Program, blocks: Ints, own: Multipliers, margin: bool = False) -> Floats:
+def block_values(
+    program: Program,
+    blocks: Ints,
+    own: Multipliers,
+    margin: bool = False,
+    proof: Proof | None = None,
+) -> Floats:
     """The maximised Lagrangians of the blocks whose multipliers are `own`.
 
     They are net of prices · rhs if each block has its own prices. With `margin`, each is raised by
-    the most that rounding could have lowered it.
+    the most that rounding could have lowered it. Without a `proof`, they trust the cells' search.
     """
     values = np.empty(len(blocks))
     for family, which, local in program.by_family(blocks):
@@ -34,8 +41,12 @@ def block_values(program: Program, blocks: Ints, own: Multipliers, margin: bool 
             some, these = local[i : i + size], positions[i : i + size]
             at = own if len(these) == len(blocks) else own.among(these)
             weights = at.weights(family, some)
-            response = family.lagrangian(some, weights, at.rows, at.mu).maximise()
+            lagrangian = family.lagrangian(some, weights, at.rows, at.mu)
+            response = lagrangian.maximise()
             values[these] = response.value
+            if proof is not None:
+                room = _room(program, blocks[these], at, response.value)
+                values[these] += proof.excess(lagrangian, response, room)
             if margin:
                 gross = family.lagrangian(some, weights, at.rows, at.mu, gross=True)
                 values[these] += SUM_ROUNDING * gross.at([abs(f) for f in response.curves])
@@ -50,22 +61,40 @@ def block_values(program: Program, blocks: Ints, own: Multipliers, margin: bool 
     return np.where(np.isnan(values), np.inf, values)
 
 
+def _room(program: Program, blocks: Ints, own: Multipliers, values: Floats) -> Floats:
+    """How far each block's value can rise before it matters to the bound."""
+    prices = own.prices if own.own_prices is None else own.own_prices
+    if own.own_prices is not None:
+        values = values - own.own_prices @ program.target
+    if not prices.any() or (own.own_prices is not None and not prices[:, 0].any()):
+        return -values  # a proof that they are impossible
+    best = np.full(len(program.capacity), -np.inf if program.filled else 0.0)
+    np.fmax.at(best, program.pool[blocks], values)
+    return best[program.pool[blocks]] - values
+
+
 def _rounding(program: Program, prices: Floats) -> Floats:
     """In prices · rhs, and in the last digit of rhs. A proof of infeasibility gets more room."""
     sizes = abs(program.target) + np.where(prices[..., :1] == 0, 1, LAST_DIGIT) * abs(program.rhs)
     return SUM_ROUNDING * (abs(prices) * sizes).sum(-1)
 
 
-def is_impossible(program: Program, blocks: Ints, own: Multipliers) -> Flags:
+def is_impossible(
+    program: Program, blocks: Ints, own: Multipliers, proof: Proof | None = None
+) -> Flags:
     """Farkas: a weighted sum of a block's rows that every contract leaves negative."""
     ray = replace(own, prices=0 * own.prices)
     if own.own_prices is not None:
         ray.own_prices = own.own_prices * (1 - program.objective_only)
-    return block_values(program, blocks, ray, margin=True) < 0
+    return block_values(program, blocks, ray, True, proof) < 0
 
 
 def all_values(
-    program: Program, multipliers: Multipliers, counted: Flags, margin: bool = False
+    program: Program,
+    multipliers: Multipliers,
+    counted: Flags,
+    margin: bool = False,
+    proof: Proof | None = None,
 ) -> Floats:
     """The value of each block that is `counted`, and −∞ for the rest."""
     values = np.full(program.blocks, -np.inf)
@@ -73,7 +102,7 @@ def all_values(
     wide = multipliers.mu[:, _FEW_ROWS:].any(1) & (multipliers.mu.size > 2000)
     for group in (counted & wide, counted & ~wide):
         if len(blocks := np.flatnonzero(group)):
-            values[blocks] = block_values(program, blocks, multipliers.among(blocks), margin)
+            values[blocks] = block_values(program, blocks, multipliers.among(blocks), margin, proof)
     return values
 
 
@@ -103,14 +132,16 @@ def _admissible(program: Program, multipliers: Multipliers) -> bool:
     return bool(((prices >= 0) | program.equal).all() and (mu >= 0).all())
 
 
-def dual_bound(program: Program, multipliers: Multipliers | None) -> float:
+def dual_bound(
+    program: Program, multipliers: Multipliers | None, proof: Proof | None = None
+) -> float:
     """An upper bound on the optimum: −∞ if they prove that nothing is feasible, ∞ if useless."""
     if multipliers is None or not _admissible(program, multipliers):
         return np.inf
     prices, counted = multipliers.prices, ~multipliers.impossible
     if len(claimed := np.flatnonzero(multipliers.impossible)):
-        counted[claimed] = ~is_impossible(program, claimed, multipliers.among(claimed))
-    values = all_values(program, multipliers, counted, margin=True)
+        counted[claimed] = ~is_impossible(program, claimed, multipliers.among(claimed), proof)
+    values = all_values(program, multipliers, counted, True, proof)
     if multipliers.own_prices is not None:
         values[(multipliers.own_prices[:, 0] != 1) & counted] = np.inf
         return combine(program, multipliers, values)

@@ -12,16 +12,26 @@ import numpy as np
 from mhsolve.arrays import Floats, Ints
 from mhsolve.certificate.audit import Audit, audit
 from mhsolve.certificate.bound import dual_bound
+from mhsolve.certificate.proof import Proof
 from mhsolve.certificate.verdict import Certificate, verdict
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Multipliers, Solution
+from mhsolve.watch import Watch
+
+_PROOF_SHARE = 0.05  # of the gap that the tolerance allows, which the cells' bounds may use up
+_AFTER_STOP = 0.3  # seconds for the cells' bounds, once time is up
 
 
 def certify(program: Program, solution: Solution, tolerance: float) -> Certificate[Audit]:
-    bound = dual_bound(program, solution.multipliers)
-    proved = all(family.proved for family in program.families)
+    report = None
     if solution.contracts:
         report = audit(program, solution.contracts, solution.masses, solution.terms)
+    scale = program.row_units[0] if report is None else report.scale
+    accuracy = _PROOF_SHARE * tolerance * scale / program.capacity.sum()
+    proof = Proof(accuracy, Watch(_AFTER_STOP if solution.stopped else None))
+    bound = dual_bound(program, solution.multipliers, proof)
+    proved = proof.proved
+    if report is not None:
         return verdict(report, bound, proved, tolerance, solution.stopped)
     if program.schedule is not None and bound > -np.inf:
         from mhsolve.certificate.term_boxes import terms_are_infeasible
