@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
@@ -16,7 +16,7 @@ from mhsolve.models import module_of
 from mhsolve.models.base import Model, choice_space
 from mhsolve.planning import Plan, plan
 from mhsolve.program.space import Space
-from mhsolve.result import Interrupted
+from mhsolve.result import Interrupted, Result
 from mhsolve.solvers import Outcome, solver_of
 from mhsolve.solvers.runner import Runner
 from mhsolve.spec.problem import Problem
@@ -25,6 +25,7 @@ from mhsolve.watch import Watch
 
 if TYPE_CHECKING:
     from mhsolve.models.typing import AnyResult
+    from mhsolve.neighbours import Neighbour
 
 
 def solve(
@@ -41,7 +42,28 @@ def solve(
     Interrupted, which carries the best result so far.
     """
     check_request(problem, time_limit)
-    watch = Watch(time_limit or problem.solver.time_limit, progress)
+    return solve_near(problem, method, Watch(time_limit or problem.solver.time_limit, progress))
+
+
+def solve_many(
+    problems: Iterable[Problem], method: str | None, time_limit: float | None
+) -> Iterator[Result | Exception]:
+    """Each problem's result, or what it raised. Each starts from the optimum of the one before."""
+    from mhsolve.neighbours import Neighbour
+
+    neighbour = Neighbour()
+    for problem in problems:
+        try:
+            yield solve_near(
+                problem, method, Watch(time_limit or problem.solver.time_limit), neighbour
+            )
+        except Exception as error:
+            yield error
+
+
+def solve_near(
+    problem: Problem, method: str | None, watch: Watch, neighbour: Neighbour | None = None
+) -> AnyResult:
     runner = Runner(problem.solver, watch)
     # Overflow and 0/0 are expected on the way. Whatever they spoil, the audit rejects.
     with about(problem.source), watch.catching_interrupt(), np.errstate(all="ignore"):
@@ -52,9 +74,11 @@ def solve(
 
             fields, built = solve_repeated(problem, space, chosen, runner)
         else:
-            model = chosen.model(problem)
-            space, built = model.space, perf_counter()
-            fields = _solved(problem, chosen, model, runner)
+            model = chosen.model(problem) if neighbour is None else neighbour.model(problem, chosen)
+            space, program, built = model.space, model.program, perf_counter()
+            solver = solver_of(program) if neighbour is None else neighbour
+            outcome = solver.solve(program, chosen.method_for(model), runner)
+            fields = _described(problem, chosen, model, outcome, runner)
 
     finished, audit = perf_counter(), runner.audit_seconds
     fields["notes"] = [*chosen.notes, *fields.get("notes", [])]
@@ -91,9 +115,10 @@ def check_request(problem: Problem, time_limit: float | None) -> None:
         raise refusal("time limit", f"{time_limit} is not positive. Give it in seconds.")
 
 
-def _solved(problem: Problem, chosen: Plan, model: Model, runner: Runner) -> dict[str, Any]:
+def _described(
+    problem: Problem, chosen: Plan, model: Model, outcome: Outcome[Any], runner: Runner
+) -> dict[str, Any]:
     program = model.program
-    outcome = solver_of(program).solve(program, chosen.method_for(model), runner)
     solution, certificate = outcome.solution, outcome.certificate
     if certificate.status == "failed":
         raise SolverError("it found neither a contract nor a proof of infeasibility")

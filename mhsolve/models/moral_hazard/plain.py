@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 from mhsolve.arrays import Floats
 from mhsolve.certificate.audit import Audit
 from mhsolve.certificate.bound import dual_bound
-from mhsolve.certificate.verdict import Violation
+from mhsolve.certificate.verdict import Certificate, Violation
 from mhsolve.errors import refusal
 from mhsolve.models import base
 from mhsolve.models.constraints import Constraints, averaged_names, constraint_prices, local_fault
@@ -99,13 +100,19 @@ def extreme(program: Program, account: int, sign: int) -> Program:
     return Program((free,), np.zeros(1), np.zeros(1, bool), np.ones(1))
 
 
+def _level(problem: Problem) -> float | None:
+    """The least that the other party must expect."""
+    form = problem.formulation
+    return form.reservation_utility if form.objective == "principal" else -form.wealth
+
+
 class MoralHazard:
     def __init__(self, problem: Problem, space: Space) -> None:
         self.problem, self.space = problem, space
         form = problem.formulation
         self.for_principal = form.objective == "principal"
         ledger = np.eye(3)[[PRINCIPAL, AGENT] if self.for_principal else [AGENT, PRINCIPAL]]
-        level = form.reservation_utility if self.for_principal else -form.wealth
+        level = _level(problem)
         # The objective, then participation or resources if there is such a row, then the user's.
         rhs = [0.0] if level is None else [0.0, level]
         self.first_average = len(rhs)
@@ -117,6 +124,7 @@ class MoralHazard:
         pay = constraints.part(utilities, context, space, (PRINCIPAL, AGENT), motivates=True)
         family = recommendations(problem, (pay,), ledger[: self.first_average])
         self.notes = constraints.notes
+        self._extremes: list[tuple[Solution, Certificate[Audit]]] = []  # the same at every level
         self.program = Program(
             families=(constraints.imposed_on(family, self.first_average),),
             rhs=np.array(rhs),
@@ -126,6 +134,13 @@ class MoralHazard:
             sure_choice=sure,
             schedule=self._schedule(),
         )
+
+    def at_level(self, problem: Problem) -> MoralHazard:
+        """The model of a problem that differs only in its reservation utility or wealth."""
+        twin, rhs = copy(self), self.program.rhs.copy()
+        rhs[1 : self.first_average] = _level(problem)
+        twin.problem, twin.program = problem, self.program.with_rhs(rhs)
+        return twin
 
     def _schedule(self) -> Schedule | None:
         problem, rule = self.problem, self.problem.pay_rule
@@ -200,7 +215,9 @@ class MoralHazard:
                 f"change {'reservation_utility' if self.for_principal else 'wealth'}."
             )
         account = AGENT if self.for_principal else PRINCIPAL
-        (highest, top), (_, bottom) = (solver(extreme(program, account, s)) for s in (1, -1))
+        if not self._extremes:
+            self._extremes += [solver(extreme(program, account, sign)) for sign in (1, -1)]
+        (highest, top), (_, bottom) = self._extremes
         if top.status == "infeasible":
             return self._unimplementable(highest.multipliers or proof.multipliers)
         if self.for_principal:
@@ -212,13 +229,15 @@ class MoralHazard:
             what, remedy = "the principal an expected utility", "wealth"
         if form.implement:
             what = f"{what}, when they implement {base.spelt(form.implement)},"
-        message = f"No contract meets {asked}{' exactly' * (form.binding and self.for_principal)}."
+        message = (
+            f"No contract meets {asked}{' exactly' if form.binding and self.for_principal else ''}."
+        )
         if top.audit and bottom.audit:
             low, high = -bottom.audit.objective, top.audit.objective
             message += f" Contracts can give {what} from {low:.10g} to {high:.10g}."
             if low <= program.rhs[1] <= high:
                 return f'{message} This level needs a lottery over actions: set lotteries = "all".'
-        unbind = ", set binding = false" * form.binding
+        unbind = ", set binding = false" if form.binding else ""
         return f"{message} Change {remedy}{unbind}, or widen the compensation range."
 
     def _unimplementable(self, proof: Multipliers) -> str:
