@@ -158,7 +158,7 @@ def atom_entries(part: Part, curves: CurveWeights, points: Points, order: int = 
 def contracts_of(outputs: int, points: Points, y: Floats) -> tuple[list[Contract], Floats]:
     """The contracts and masses that give the atoms these amounts of mass × share.
 
-    A block with a cell left empty has only the mass that a solver's rounding gave it, and is dropped.
+    A block with an empty cell has only the mass that a solver's rounding gave it, and is dropped.
     """
     points, y = points.take(y > 0), y[y > 0]
     block, output = np.divmod(points.cell, outputs)

@@ -1,23 +1,81 @@
-"""Truth-telling about output: having seen q, the agent gains nothing by reporting r.
+"""Hidden output: the agent gains nothing by misreporting it, whichever action he has taken.
 
-Row q × outputs + r is E[u(q, what q brings)] − E[u(q, what r brings)] ≥ 0, under the recommended
-action. With obedience, that rules out disobeying and then lying too, provided that the action does
-not change how the agent ranks reports.
+`TruthTelling` holds under the recommended action. With obedience, that rules out disobeying and
+then lying too, provided that the action does not change how the agent ranks reports. Where it does,
+`DisobeyAndLie` has a row for every deviation and every rule for reporting.
 """
 
 from __future__ import annotations
 
+from abc import abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
 
 from mhsolve.arrays import Flags, Floats, Ints
+from mhsolve.errors import refusal
 from mhsolve.program.part import Part
 from mhsolve.program.rows.kind import Delivery, RowKind, Term
-from mhsolve.tolerances import CONSTANT_WEIGHT
+from mhsolve.program.rows.obedience import Obedience
+from mhsolve.tolerances import CONSTANT_WEIGHT, SAME_NUMBER
+
+MOST_STRATEGIES = 10_000  # actions × rules for reporting, which every block lists
 
 
-class TruthTelling(RowKind):
+def hidden_output(parts: Sequence[Part], action_hidden: bool) -> list[RowKind]:
+    """The rows that hidden output adds to a block."""
+    if not action_hidden or ranks_alike(parts, 0):
+        return [TruthTelling(parts)]
+    actions, _, outputs = parts[0].p.shape
+    if actions * outputs**outputs > MOST_STRATEGIES:
+        raise refusal(
+            "formulation.hidden",
+            "the action changes how the agent ranks reports of output, so each action must be "
+            f"checked with each rule for reporting. That is {actions} × {outputs}^{outputs} "
+            f"strategies, past the limit of {MOST_STRATEGIES:,} for this kind of problem. Use fewer "
+            "outputs or actions, or a utility in which the action is a term of its own.",
+        )
+    return [TruthTelling(parts), DisobeyAndLie(parts)]
+
+
+def ranks_alike(parts: Sequence[Part], axis: int) -> bool:
+    """Whether the agent ranks reports alike under every action (axis 0), or in every setting (1).
+
+    He does if the curves stay the same, and their scales change only by a common positive factor.
+    """
+    payoffs = [p.payoffs[-1] for p in parts if p.motivates and not p.payoffs[-1].is_constant]
+    if not payoffs or parts[0].p.shape[2] == 1:
+        return True
+    if any(np.ptp(payoff.variant, axis=axis).any() for payoff in payoffs):
+        return False
+    scales = np.concatenate(np.broadcast_arrays(*(payoff.scale for payoff in payoffs)), axis=3)
+    size = abs(scales).sum(3, keepdims=True)
+    return bool((np.ptp(scales / np.where(size > 0, size, 1), axis=axis) <= SAME_NUMBER).all())
+
+
+def report_utilities(part: Part, a: Ints | int, k: int, atoms: Sequence[Floats]) -> Floats:
+    """By the formula as written, what each report is worth (*a, true output, report)."""
+    (report, x, share), outputs = atoms, part.p.shape[2]
+    action, true = np.asarray(a)[..., None, None], np.arange(outputs)[:, None]
+    drawn = part.payoffs[-1].exact(action, k, true, x)
+    drawn = (drawn + np.zeros((*np.shape(a), outputs, len(x), 1)))[..., 0]
+    utility = np.zeros((*np.shape(a), outputs, outputs))
+    # Pay at which utility is undefined is not open to him.
+    np.add.at(utility.T, report, (share * np.where(np.isnan(drawn), -np.inf, drawn)).T)
+    return utility
+
+
+class Lies(RowKind):
+    """A kind whose rows each keep the agent from a strategy that misreports output."""
+
+    @abstractmethod
+    def strategy(self, recommended: int, row: int) -> tuple[int, list[tuple[int, int]]]:
+        """The action that he takes, and each (true output, report) that differ."""
+
+
+class TruthTelling(Lies):
+    """Row q × outputs + r is E[u(q, what q brings)] − E[u(q, what r brings)] ≥ 0."""
+
     def __init__(self, parts: Sequence[Part]) -> None:
         shape = parts[0].p.shape
         super().__init__(parts, shape[2] ** 2)
@@ -67,6 +125,64 @@ class TruthTelling(RowKind):
     def outputs_of(self, row: int) -> dict[str, int]:
         return {"at": row // self.outputs, "reports": row % self.outputs}
 
+    def strategy(self, recommended: int, row: int) -> tuple[int, list[tuple[int, int]]]:
+        return recommended, [divmod(row, self.outputs)]
+
+
+class DisobeyAndLie(Lies):
+    """Row b × rules + n is U_a less the utility of taking b and reporting by rule n."""
+
+    def __init__(self, parts: Sequence[Part]) -> None:
+        actions, _, outputs = parts[0].p.shape
+        self.rules = np.indices((outputs,) * outputs).reshape(outputs, -1).T  # (rules, outputs)
+        super().__init__(parts, actions * len(self.rules))
+        self.obedience = Obedience(parts)
+        self.motivating = self.obedience.motivating
+        self.own_curves = not any(_changes(part) for _, part in self.motivating)
+        self._lying = (self.rules != np.arange(outputs)).any(1)
+
+    def constants(self, a: Ints, k: Ints, rows: Ints) -> Floats:
+        return self.obedience.constants(a, k, rows // len(self.rules))
+
+    def terms(self, a: Ints, k: Ints, rows: Ints) -> list[Term]:
+        a, k, rows = np.broadcast_arrays(a, k, rows)
+        terms, (b, rule) = [], np.divmod(rows, len(self.rules))
+        for i, part in self.motivating:
+            terms.append(Term(i, -1, part.weight[a, k, :, -1]))
+            for q in range(self.outputs):
+                variant = part.variant[b, k, q, -1] if _changes(part) else None
+                terms.append(Term(i, -1, -part.weight[b, k, q, -1], self.rules[rule, q], variant))
+        return terms
+
+    def audit(self, delivery: Delivery) -> tuple[Floats, float]:
+        k, p = delivery.setting, self.parts[0].p[:, delivery.setting]
+        actions, true = np.arange(len(p)), np.arange(self.outputs)
+        worth = sum(
+            report_utilities(part, actions, k, delivery.atoms[i]) for i, part in self.motivating
+        )
+        weighted = np.where(p[..., None] > 0, p[..., None] * worth, 0.0)
+        utilities = weighted[:, true, self.rules].sum(2)
+        own = np.trace(weighted[delivery.action])
+        return (own - utilities).ravel(), self.obedience.audit(delivery)[1]
+
+    def holds_in(self, a: Ints, k: Ints, rows: Ints) -> Flags:
+        b, rule = np.divmod(rows, len(self.rules))
+        return np.broadcast_to((b != a) & self._lying[rule], np.broadcast(a, k, rows).shape)
+
+    def worth_adding(self, rows: Ints, shortfall: Floats) -> Ints:
+        """The best rule for each deviation."""
+        order = np.argsort(-shortfall)
+        first = np.unique(rows[order] // len(self.rules), return_index=True)[1]
+        return rows[order[first]]
+
+    def strategy(self, recommended: int, row: int) -> tuple[int, list[tuple[int, int]]]:
+        b, rule = divmod(row, len(self.rules))
+        return b, [(q, r) for q, r in enumerate(self.rules[rule].tolist()) if q != r]
+
 
 def _changes_with_output(part: Part) -> bool:
     return part.payoffs[-1].variant.shape[2] > 1
+
+
+def _changes(part: Part) -> bool:
+    return _changes_with_output(part) or not part.separable

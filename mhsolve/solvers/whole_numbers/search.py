@@ -123,8 +123,8 @@ class SureSearch:
 
 
 _HANDED = (
-    "The optimum that {method} found needs a lottery, so HiGHS solved the integer program. Sure pay "
-    "moves in steps of its grid, so only a random action gives a constraint a price."
+    "The optimum that {method} found needs a lottery, so HiGHS solved the integer program. Sure "
+    "pay moves in steps of its grid, so only a random action gives a constraint a price."
 )
 _NOT_CHECKED = (
     "The bound is from HiGHS's branch and bound, which mhsolve does not check. The saved "
