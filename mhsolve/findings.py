@@ -93,6 +93,8 @@ def check(problem: Problem) -> Findings:
 def verify(
     problem: Problem,
     result: Result | Mapping[str, Any] | Sequence[Mapping[str, Any]] | str | os.PathLike[str],
+    *,
+    exact: bool = False,
 ) -> Findings:
     """Audit a contract: a Result, its `to_dict()`, the path of its JSON, or a list of rows."""
     check_request(problem, None)
@@ -108,6 +110,6 @@ def verify(
         kinds = "a Result, a dict, a list of rows or a path"
         raise refusal("result", f"expected {kinds}, not {type(result).__name__}.")
     with about(source):
-        audit = verification.verify(problem, saved)
+        audit = verification.verify(problem, saved, exact)
     faults = remarks(documents.listed_faults(audit), [])
     return Findings(audit, documents.verification_document, faults)

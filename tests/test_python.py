@@ -110,3 +110,9 @@ def test_a_task_leaves_a_shared_worker_as_it_was(problem, monkeypatch):
         assert threads() == {1}
         second.__exit__(None, None, None)
         assert threads() == {2}
+
+
+def test_verify_shows_whether_the_certificate_closes_the_gap(problem, result):
+    assert "Optimal     yes" in str(mhsolve.verify(problem, result))
+    assert "Bound       3.666666667" in str(mhsolve.verify(problem, result))
+    assert "Optimal     not checked" in str(mhsolve.verify(problem, result.contract))

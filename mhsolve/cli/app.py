@@ -137,8 +137,9 @@ def verify(
     settings: options.Settings = None,
     form: options.VerifyFormat = None,
     output: options.Output = None,
+    exact: options.Exact = False,
 ) -> None:
-    """Audit a saved or hand-written contract against a problem.
+    """Audit a saved or hand-written contract, and check its certificate.
 
     \b
     Example:

@@ -53,6 +53,9 @@ Minimise = Annotated[
         help="Negate the objective and write no OBJSENSE. CBC and GLPK need this.",
     ),
 ]
+Exact = Annotated[
+    bool, typer.Option("--exact", help="Use interval arithmetic. For static problems on grids.")
+]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace the file if it exists.")]
 
 

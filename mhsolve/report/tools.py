@@ -30,7 +30,7 @@ _SHOWN_APART = ("grids", "constraints", "contract", "solver", "types")
 _OPTIMAL = {
     True: "yes: its certificate closes the gap",
     False: "not shown: its certificate leaves a gap",
-    None: "not checked: it comes with no certificate",
+    None: "not checked: there is no certificate to check",
 }
 
 
@@ -197,13 +197,13 @@ def verification_document(audit: Data) -> list[Piece]:
         ("Objective", number(_cleaned(audit, "objective"), VALUE_DIGITS)),
     ]
     audited = f"largest violation {violation(audit['max_violation'], audit['valid'])}"
-    if audit.get("bound") is not None:
+    if audit["bound"] is not None:
         lines.append(("Bound", number(_cleaned(audit, "bound"), VALUE_DIGITS)))
-    if audit.get("gap") is not None:
+    if audit["gap"] is not None:
         audited = f"gap {number(_cleaned(audit, 'gap'), 2)}, {audited}"
-    lines.append(("Audit", audited))
+    lines.append(("Audit", f"{audited}, in interval arithmetic" if audit["exact"] else audited))
     if audit["valid"]:
-        lines.append(("Optimal", _OPTIMAL[audit.get("optimal")]))
+        lines.append(("Optimal", _OPTIMAL[audit["optimal"]]))
     return [Facts(lines), *(Paragraph(f"Note: {note}") for note in audit["notes"])]
 
 
