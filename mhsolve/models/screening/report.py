@@ -2,13 +2,30 @@
 
 from __future__ import annotations
 
-from mhsolve.models.screening.result import ScreeningResult
-from mhsolve.report.document import Heading, Paragraph, Piece, omitted, table, thinned
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mhsolve.report.document import (
+    MOST_ROWS,
+    Heading,
+    Paragraph,
+    Piece,
+    counted,
+    number,
+    omitted,
+    table,
+    thinned,
+)
 from mhsolve.report.headline import formulation_words
+from mhsolve.report.noise import cleaned, term_size
 from mhsolve.report.schedule import Lotteries, grouped, prices
 from mhsolve.spec.problem import Problem
 
-_NO_WEDGE = 1e-9  # a smaller one is rounding
+if TYPE_CHECKING:
+    from mhsolve.models.screening.result import ScreeningResult
+
+_WEDGE_SIZE = 1e3  # a rate is known less exactly than a value: below 1e-7 it is noise
 
 
 def stated(problem: Problem) -> str:
@@ -27,38 +44,83 @@ def sweep_columns(problem: Problem) -> list[tuple[str, ...]]:
 
 
 def body(result: ScreeningResult, problem: Problem) -> list[Piece]:
-    shown = thinned(list(result.types.items()))
-    rows = [[name, own["mass"], own["utility"], own["payment"]] for name, own in shown]
-    coupling = {
-        f"participation of {name}": price
-        for name, price in result.multipliers.get("participation", {}).items()
-    }
+    return [*_bundles(result, problem), *_types(result, problem), *_prices(result)]
+
+
+def _bundles(result: ScreeningResult, problem: Problem) -> list[Piece]:
+    lotteries, events = Lotteries(problem.choice.grids, result.continuous), []
+    taxed = list(next(iter(result.types.values()))["marginal_taxes"][0])
+    for name, draws in grouped(result.contract, lambda row: row["type"]).items():
+        taxes = [
+            {f"tax on {good}": cleaned(own[good], _WEDGE_SIZE) for good in taxed}
+            for own in result.types[name]["marginal_taxes"]
+        ]
+        events.append(([name], [row | own for row, own in zip(draws, taxes)]))
+    extra = [f"tax on {good}" for good in taxed]
+    pieces = [Heading("Bundles"), *lotteries.schedule(["type"], events, "types", extra)]
+    if taxed:
+        meaning = (
+            f"A tax is the marginal distortion, paid in {result.numeraire}: the share of the last "
+            "unit's value that lies between the agent and the principal. It is positive where "
+            "there is too little of the good."
+        )
+        pieces.append(Paragraph(meaning, aside=True))
+    return pieces + lotteries.footnote(problem.choice.names) + _overview(result, problem)
+
+
+def _overview(result: ScreeningResult, problem: Problem) -> list[Piece]:
+    """For types too many to list: how each figure is spread over the population."""
+    if len(result.types) <= MOST_ROWS:
+        return []
+    types = list(result.types.values())
+    mass = np.array([own["mass"] for own in types])
+    figures = {name: [own["expected"][name] for own in types] for name in types[0]["expected"]}
+    figures["utility"] = [own["utility"] for own in types]
+    figures["payment"] = [own["payment"] for own in types]
+    rows = []
+    for name, values in figures.items():
+        quartiles = np.quantile(values, (0.25, 0.5, 0.75), weights=mass, method="inverted_cdf")
+        spread = [min(values), *quartiles, max(values), mass @ values / mass.sum()]
+        rows.append([name, *(number(cleaned(x, np.abs(values).max())) for x in spread)])
+    lotteries = grouped(result.contract, lambda row: row["type"]).values()
+    offers = {tuple(number(x) for row in own for x in row["at"].values()) for own in lotteries}
+    random = sum(len(own) > 1 for own in lotteries)
+    text = f"The {len(types):,} types get {counted(len(offers), 'distinct offer')}"
     return [
-        *_bundles(result, problem),
+        Heading("Over all the types, by mass"),
+        table(["", "least", "25%", "median", "75%", "most", "mean"], rows, "lrrrrrr"),
+        Paragraph(f"{text}, and {random:,} of them a lottery." if random else f"{text}.", True),
+    ]
+
+
+def _types(result: ScreeningResult, problem: Problem) -> list[Piece]:
+    shown, rows = thinned(list(result.types.items())), []
+    sizes = [
+        term_size(side, problem, result.contract) for side in (problem.agent, problem.principal)
+    ]
+    for name, own in shown:
+        utility, payment = map(cleaned, (own["utility"], own["payment"]), sizes)
+        rows.append([name, own["mass"], utility, payment])
+    return [
         Heading("Types"),
         table(["type", "mass", "utility", "payment"], rows),
         Paragraph("A payment is the principal's expected utility from one of that type.", True),
         *omitted(len(shown), len(result.types), "types"),
-        *prices(
-            coupling or {"resources": result.multipliers["resources"]},
-            result.multipliers["incentives"],
-            lambda row: f"{row['type']} does not claim to be {row['claims']}",
-        ),
     ]
 
 
-def _bundles(result: ScreeningResult, problem: Problem) -> list[Piece]:
-    names, lotteries = problem.choice.names, Lotteries(problem.choice.grids, result.continuous)
-    events = []
-    for name, draws in grouped(result.contract, lambda row: row["type"]).items():
-        wedges = [0.0 if w and abs(w) < _NO_WEDGE else w for w in result.types[name]["wedges"]]
-        events.append(([name], [row | {"wedge": w} for row, w in zip(draws, wedges)]))
-    extra = ["wedge"] if len(names) == 2 else []
-    pieces = [Heading("Bundles"), *lotteries.schedule(["type"], events, "types", extra)]
-    if extra:
-        meaning = (
-            f"A wedge is 1 − the agent's marginal rate of substitution over the principal's. "
-            f"Where {names[1]} is earnings, it is the marginal tax."
-        )
-        pieces.append(Paragraph(meaning, aside=True))
-    return pieces + lotteries.footnote(names)
+def _prices(result: ScreeningResult) -> list[Piece]:
+    found = result.multipliers
+    coupling = {f"participation of {name}": x for name, x in found.get("participation", {}).items()}
+    if len(coupling) > MOST_ROWS:
+        coupling = {name: price for name, price in coupling.items() if price}
+    if "resources" in found:
+        coupling["resources"] = found["resources"]
+    coupling = {name: price for name, price in coupling.items() if price is not None}
+    if not coupling and not found["incentives"]:
+        return []
+    return prices(
+        coupling,
+        found["incentives"],
+        lambda row: f"{row['type']} does not claim to be {row['claims']}",
+    )

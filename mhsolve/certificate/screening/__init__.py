@@ -1,0 +1,65 @@
+"""The certificate of a screening program, and the form in which a result saves it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mhsolve.certificate.lottery import saved_array, saved_numbers
+from mhsolve.certificate.screening.audit import Audit, audit
+from mhsolve.certificate.screening.bound import Goal, dual_bound
+from mhsolve.certificate.verdict import Certificate, verdict
+from mhsolve.program.screening.menu import Prices, Solution
+from mhsolve.program.screening.program import Screening
+from mhsolve.watch import Watch
+
+_AFTER_STOP = 0.3  # seconds for the cells' bounds, once time is up
+
+
+def certify(
+    program: Screening, solution: Solution, tolerance: float, watch: Watch | None = None
+) -> Certificate[Audit]:
+    report, goal = None, Goal(watch=Watch(_AFTER_STOP) if solution.stopped else watch)
+    if solution.menu is not None:
+        report = audit(program, solution.menu)
+        goal = Goal(solution.menu, report.objective, tolerance * report.scale, goal.watch)
+    bound, proved = dual_bound(program, solution.prices, goal)
+    closed = report is not None and bound <= goal.value + goal.allowed
+    if not closed and solution.searched_bound < bound:
+        bound, proved = solution.searched_bound, True  # the result says whose bound it is
+    stopped = solution.stopped or (report is None and solution.gave_up)
+    return verdict(report, bound, proved, tolerance, stopped)
+
+
+def saved(program: Screening, solution: Solution) -> dict[str, Any] | None:
+    """The prices from which the bound follows, as plain data. Types go by their position."""
+    if solution.prices is None:
+        return None
+    shadow = {} if solution.shadow is None else {"shadow": _plain(program, solution.shadow)}
+    return _plain(program, solution.prices) | shadow
+
+
+def _plain(program: Screening, prices: Prices) -> dict[str, Any]:
+    prices = prices.pruned()
+    return {
+        "prices": prices.rows[: program.first_lie].tolist(),
+        "types": prices.lies[:, 0].tolist(),
+        "claims": prices.lies[:, 1].tolist(),
+        "multipliers": prices.of_lies.tolist(),
+    }
+
+
+def restored(program: Screening, solution: Solution | None, data: Mapping[str, Any]) -> Solution:
+    """The solution with saved prices. Damaged data raises a KeyError or a ValueError."""
+    shadow = None if data.get("shadow") is None else _prices(program, data["shadow"])
+    return replace(solution or Solution(), prices=_prices(program, data), shadow=shadow)
+
+
+def _prices(program: Screening, data: Mapping[str, Any]) -> Prices:
+    of_lies = saved_array(data, "multipliers")
+    lies = [saved_numbers(data, key, program.types, len(of_lies)) for key in ("types", "claims")]
+    rows = np.append(saved_array(data, "prices", (program.first_lie,)), of_lies)
+    return Prices(rows, np.column_stack(lies))

@@ -1,0 +1,1 @@
+"""The screening program: a lottery over bundles for each type, such that no lie pays."""

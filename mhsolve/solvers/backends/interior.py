@@ -1,0 +1,240 @@
+"""A sparse interior-point method: maximise f(x) subject to c(x) ≥ 0 or = 0, and bounds on x.
+
+It takes Newton steps on the barrier problem with exact second derivatives, and accepts them by a
+filter, as IPOPT does. Two things set it apart from a library's:
+
+- Rows may come and go between steps, so that a problem with n² of them is solved in one run.
+- Each step is a proximal one in the multipliers, so that it does no harm when more rows bind than
+  there are variables.
+
+The problem must be scaled so that what matters in each variable and each row is about 1.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from mhsolve.arrays import Flags, Floats
+from mhsolve.solvers.backends.newton_system import Derivatives, NewtonSystem
+from mhsolve.watch import Watch
+
+FINE = 1e-12  # an error that leaves the audit's 1e-9 room for many rows
+_PROXIMITY = 1e-9  # a row gives way by this much for each unit that its multiplier moves
+_INSIDE = 1e-2  # the furthest that a start is moved from its bounds
+_SHORTEST = 1e-4  # of the longest step: a line search goes no further
+_MOST_STEPS = 600
+_PATIENCE = 80  # steps without progress
+_LAST_STEPS = 4  # the same, once only rounding can be in the way
+
+
+class Smooth(Protocol):
+    low: Floats  # (variables,), finite
+    high: Floats
+    equal: Flags  # (rows,)
+    dense: int  # this many rows at the top may touch every variable
+    firm: int  # the rows after this many are inequalities that may be eased
+
+    def values(self, x: Floats) -> tuple[float, Floats]:
+        """f and c. NaN marks a point at which the problem is not defined."""
+
+    def derivatives(self, x: Floats, z: Floats) -> Derivatives: ...
+
+    def revise(self, x: Floats, c: Floats, eased: float) -> Flags | None:
+        """Perhaps drop rows, and append others. If so, return which of the old ones are kept."""
+
+
+class End(NamedTuple):
+    x: Floats
+    z: Floats  # the rows' multipliers
+    binds: Flags  # the rows whose multiplier outweighs their slack
+    error: float  # in the conditions for an optimum
+    steps: int
+
+
+@dataclass
+class _Point:
+    """The bounds are inequalities like the rest, with slacks and multipliers after the rows'."""
+
+    x: Floats
+    f: float
+    c: Floats
+    slack: Floats  # 1 for an equality, which has none
+    z: Floats
+
+
+def maximise(
+    problem: Smooth, start: Floats, watch: Watch, accuracy: float, barrier: float, ease: float = 0.0
+) -> End:
+    """A local maximum, or the nearest that it came. A small `barrier` keeps near a good start.
+
+    On the way, rows are relaxed by `ease` × the barrier. That opens up a feasible set that is
+    pinched, as it is where two types share a bundle.
+    """
+    return _Run(problem, start, accuracy, barrier, ease).finished(watch)
+
+
+class _Run:
+    def __init__(
+        self, problem: Smooth, start: Floats, accuracy: float, barrier: float, ease: float
+    ) -> None:
+        self.problem, self.accuracy, self.ease = problem, accuracy, ease
+        self.mu, self.last_mu = barrier, accuracy / 10
+        self.system, margin = NewtonSystem(problem.dense), min(_INSIDE, barrier)
+        room = margin * np.minimum(problem.high - problem.low, 1)
+        x = np.clip(start, problem.low + room, problem.high - room)
+        f, c = self._values(x)
+        slack = np.where(problem.equal, 1, np.maximum(abs(c), margin))
+        slack = np.concatenate([slack, x - problem.low, problem.high - x])
+        self.now = _Point(x, f, c, slack, barrier / slack)
+        self.now.z[: len(c)][problem.equal] = 0
+        self._count_rows()
+
+    def _count_rows(self) -> None:
+        self.rows = len(self.problem.equal)
+        self.bounded = np.append(~self.problem.equal, np.ones(2 * len(self.now.x), bool))
+        self.filter: list[tuple[float, float]] = []
+
+    @property
+    def _eased(self) -> float:
+        return self.ease * max(self.mu - self.last_mu, 0)
+
+    def _values(self, x: Floats) -> tuple[float, Floats]:
+        f, c = self.problem.values(x)
+        c[self.problem.firm :] += self._eased
+        return f, c
+
+    def finished(self, watch: Watch) -> End:
+        best, progress, least = self._end(np.inf), 0, np.inf
+        for step in range(_MOST_STEPS):
+            watch.check()
+            if self._revised():
+                best = self._end(np.inf)
+            now = self.now
+            slopes = self.problem.derivatives(now.x, now.z[: self.rows])
+            pull, size = _pulls(slopes.jacobian, now.z[: self.rows])
+            low, high = now.z[self.rows :].reshape(2, -1)
+            unbalanced = abs(slopes.gradient + pull + low - high) / (1 + size + low + high)
+            error = np.append(unbalanced, abs(self._missed(now))).max()
+            products = (now.slack * now.z)[self.bounded]
+            if not np.isfinite(whole := np.max([error, products.max(), self._eased])):
+                break
+            if whole < best.error:
+                best = self._end(whole)
+            if whole < least / 2:
+                least, progress = whole, step
+            patience = _PATIENCE if best.error > 1e3 * FINE else _LAST_STEPS
+            if whole <= self.accuracy or step > progress + patience:
+                break
+            while (
+                self.mu > self.last_mu and max(error, abs(products - self.mu).max()) <= 10 * self.mu
+            ):
+                self.mu = max(min(0.2 * self.mu, self.mu**1.25), self.last_mu)
+                self.filter, progress = [], step
+                if self.ease:
+                    now.f, now.c = self._values(now.x)
+            if not self._step(slopes, slopes.gradient + pull):
+                break
+        return best._replace(steps=step)
+
+    def _end(self, error: float) -> End:
+        now, rows = self.now, self.rows
+        binds = (now.z > now.slack)[:rows] | self.problem.equal
+        return End(now.x, now.z[:rows], binds, float(error), 0)
+
+    def _revised(self) -> bool:
+        now = self.now
+        if (kept := self.problem.revise(now.x, now.c, self._eased)) is None:
+            return False
+        now.f, now.c = self._values(now.x)
+        slack = np.maximum(abs(now.c[kept.sum() :]), self.mu)
+        rows, bounds = slice(self.rows), slice(self.rows, None)
+        now.slack = np.concatenate([now.slack[rows][kept], slack, now.slack[bounds]])
+        now.z = np.concatenate([now.z[rows][kept], self.mu / slack, now.z[bounds]])
+        self._count_rows()
+        return True
+
+    def _missed(self, point: _Point) -> Floats:
+        return point.c - np.where(self.problem.equal, 0, point.slack[: self.rows])
+
+    def _merit(self, point: _Point) -> tuple[float, float]:
+        """How far the rows are missed, and the barrier problem's objective."""
+        barrier = self.mu * np.log(point.slack).sum()
+        return float(abs(self._missed(point)).sum()), point.f + barrier
+
+    def _step(self, slopes: Derivatives, force: Floats) -> bool:
+        """`force` is the slope of the Lagrangian, but for the bounds. False if it cannot move."""
+        now, rows, bounded = self.now, self.rows, self.bounded
+        give, centre = (np.where(bounded, v / now.z, 0) for v in (now.slack, self.mu))
+        stiffness = (1 / give[rows:]).reshape(2, -1).sum(0)
+        if not self.system.factor(slopes, stiffness, give[:rows] + _PROXIMITY):
+            return False
+        low, high = (self.mu / now.slack[rows:]).reshape(2, -1)
+        dx, dz = self.system.solve(force + low - high, centre[:rows] - now.c)
+        ds = np.where(bounded, centre - now.slack, 0)[:rows] - give[:rows] * dz
+        ds = np.concatenate([ds, dx, -dx])
+        dz = np.append(dz, ((self.mu - now.z * ds) / now.slack - now.z)[rows:])
+
+        trial, length = self._search(dx, ds, slopes.gradient)
+        if trial is None:
+            return False
+        z = now.z + np.where(bounded, self._longest(now.z[bounded], dz[bounded]), length) * dz
+        central = self.mu / trial.slack
+        trial.z = np.where(bounded, np.clip(z, 1e-8 * central, 1e8 * central), z)
+        self.now = trial
+        return True
+
+    def _longest(self, values: Floats, moves: Floats) -> float:
+        """The longest step, up to 1, that leaves a little of each positive value."""
+        most = max(0.99, 1 - self.mu)
+        return float(most / max((-moves / values).max(), most))
+
+    def _moved(self, dx: Floats, ds: Floats, length: float) -> _Point:
+        problem, now = self.problem, self.now
+        x = np.clip(now.x + length * dx, problem.low, problem.high)
+        f, c = self._values(x)
+        slack = now.slack + length * ds
+        own = slack[: self.rows]  # a row with more room than its slack says may keep it
+        own[:] = np.where(problem.equal, 1, np.maximum(own, c))
+        return _Point(x, f, c, slack, now.z)
+
+    def _search(self, dx: Floats, ds: Floats, gradient: Floats) -> tuple[_Point | None, float]:
+        """Halve the step until it beats each point of the filter in one of the two merits."""
+        now, size = self.now, len(dx)
+        missed, height = self._merit(now)
+        rise = gradient @ dx + self.mu * (ds / now.slack).sum()
+        noise = 1e-14 * (abs(height) + size)
+
+        def accepted(misses: float, reached: float) -> bool:
+            dominated = any(misses >= m + noise and reached <= h - noise for m, h in self.filter)
+            if dominated or misses > max(2 * missed, size):
+                return False
+            # Where the rows nearly hold, the objective must rise. The powers are IPOPT's.
+            if missed <= 1e-4 * size and rise > 0 and length * rise**2.3 > missed**1.1:
+                return bool(reached >= height + 1e-8 * length * rise - noise)
+            if misses <= (1 - 1e-5) * missed or reached >= height + 1e-5 * missed - noise:
+                self.filter.append((missed, height))
+                return True
+            return False
+
+        length = longest = self._longest(now.slack, ds)
+        while length > 1e-14:
+            trial = self._moved(dx, ds, length)
+            if np.isfinite(merit := self._merit(trial)).all():
+                if accepted(*merit):
+                    return trial, length
+                if length < _SHORTEST * longest:
+                    self.filter = []
+                    return trial, length
+            length /= 2
+        return None, 0.0
+
+
+def _pulls(jacobian: Any, z: Floats) -> tuple[Floats, Floats]:
+    """z @ jacobian, and the size of its terms."""
+    terms, size = jacobian.data * np.repeat(z, np.diff(jacobian.indptr)), jacobian.shape[1]
+    return np.bincount(jacobian.indices, terms, size), np.bincount(
+        jacobian.indices, abs(terms), size
+    )

@@ -1,0 +1,215 @@
+"""The steps from which each method is put together. Each offers what it finds to the record."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mhsolve.arrays import Ints
+from mhsolve.certificate.screening.audit import audit
+from mhsolve.program.screening.cells import Cells
+from mhsolve.program.screening.menu import NO_LIES, Menu, Prices
+from mhsolve.program.screening.program import Screening, in_turns
+from mhsolve.program.screening.stakes import Units
+from mhsolve.solvers.backends.interior import FINE, End, maximise
+from mhsolve.solvers.screening.lies import neighbouring
+from mhsolve.solvers.screening.linear import LotteryLP
+from mhsolve.solvers.screening.matrix import every_choice
+from mhsolve.solvers.screening.merging import merged, narrowed
+from mhsolve.solvers.screening.record import Record
+from mhsolve.solvers.screening.smooth import SmoothProblem
+from mhsolve.solvers.screening.starts import Starts, each_alone, pooling, starts
+
+_ROUGH = 1e-4  # an accuracy that will do for a start
+_CONVERGED = 1e-6  # the error up to which a smooth problem's multipliers mean something
+_GAP = 0.05  # of the tolerance: the LP works on until atoms could gain no more than this
+_FIRST_POLISH = 1e-2  # the relative gap at which the LP's menu is first handed to Newton's method
+_WARM = 1e-4  # a barrier that keeps near a menu that is nearly optimal
+
+
+class Search:
+    def __init__(self, record: Record) -> None:
+        self.record, self.program = record, record.program
+        self.watch, self.options = record.runner.watch, record.runner.options
+        self.relaxed: tuple[Menu, Prices] | None = None  # the best that the lottery LP has found
+
+    @cached_property
+    def starts(self) -> Starts:
+        return starts(self.program)
+
+    @cached_property
+    def lies(self) -> Ints:
+        """Those that a search begins with."""
+        return neighbouring(self.program)
+
+    @cached_property
+    def start(self) -> Menu:
+        """Where Newton's method begins. No lie pays there, unless types differ in cost."""
+        return self.own_best(_ROUGH)
+
+    def solved(
+        self,
+        program: Screening,
+        start: Menu,
+        lies: Ints,
+        guide: Menu,
+        accuracy: float = FINE,
+        barrier: float = 1e-2,
+        ease: float = 0.0,
+        **shape: bool,
+    ) -> tuple[Menu, SmoothProblem, End] | None:
+        """The smooth problem's local optimum, or None if it has nothing to move."""
+        problem = SmoothProblem(program, start, lies, guide, **shape)
+        if not len(problem.start):
+            return None
+        end = maximise(problem, problem.start, self.watch, accuracy, barrier, ease)
+        self.record.solution.iterations += end.steps
+        return problem.menu(end), problem, end
+
+    def climb(
+        self,
+        start: Menu,
+        guide: Menu | None = None,
+        bounding: bool = True,
+        lies: Ints | None = None,
+        **how: Any,
+    ) -> bool:
+        """From this menu to a local optimum. True if that is the best so far."""
+        record, lies = self.record, self.lies if lies is None else lies
+        if (found := self.solved(self.program, start, lies, guide or start, **how)) is None:
+            return record.offer(start)
+        menu, problem, end = found
+        if not end.error <= _CONVERGED:
+            return record.offer(menu)
+        tidy = problem.prices(end, tidy=True)
+        kept = record.offer(menu, problem.prices(end) if bounding else None, tidy)
+        if bounding and not record.settled:
+            record.offer(record.solution.menu, tidy)
+        return kept
+
+    def own_best(self, accuracy: float) -> Menu:
+        """Each type's best bundle among those that pay for themselves."""
+        own, guide, _ = self.starts
+        found = self.solved(each_alone(self.program), own, NO_LIES, guide, accuracy)
+        return own if found is None or not found[2].error <= _ROUGH else found[0]
+
+    def obvious(self, exactly: bool) -> None:
+        """Self-financing and pooling. `exactly` goes beyond the sample, which takes time."""
+        pooled = pooling(self.program)
+        self.record.offer(self.starts.own)
+        self.record.offer(pooled)
+        if exactly and self.program.continuous:
+            self.record.offer(self.own_best(FINE))
+            full = replace(self.program, hidden=False)
+            if found := self.solved(full, pooled, NO_LIES, self.starts.guide, pooled=True):
+                self.record.offer(found[0])
+
+    def first_best(self, start: Menu) -> None:
+        """Its prices always give a bound, if a loose one."""
+        full = replace(self.program, hidden=False)
+        if found := self.solved(full, start, NO_LIES, self.starts.guide, 1e-8):
+            self.record.offer(self.record.solution.menu, found[1].prices(found[2]))
+
+    def lottery_lp(self, whole: bool, most_rounds: int | None = None, gap: float = 0.0) -> None:
+        """The optimum with lotteries: from every atom of the grid if `whole`, or else generated."""
+        record, guide = self.record, self.starts.guide
+        if not self.starts.possible and (guide := self._allowed()) is None:
+            return
+        units = Units.at(self.program, guide)
+        self._run(self._lp(guide, units, whole), whole, most_rounds, gap)
+        if not record.settled and not gap and self.relaxed and not self.program.sure:
+            # The guide may have misjudged the sizes of things, which the menu found now shows.
+            guide = self.relaxed[0]
+            self._run(
+                self._lp(guide, Units.at(self.program, guide, 1e-3), whole), whole, most_rounds, gap
+            )
+
+    def _allowed(self) -> Menu | None:
+        """Some bundle that each type may get, or None if the record now shows that one has none."""
+        program = self.program
+        prices = Prices(np.eye(1, program.first_lie)[0])
+        self.record.offer(None, prices)
+        return None if self.record.settled else program.join(self._responses(prices))
+
+    def _responses(self, prices: Prices) -> list[Menu]:
+        program = self.program
+        priced = program.priced(prices)
+        return [Menu.sure(Cells(program, basket, priced).x) for basket in program.baskets]
+
+    def _lp(self, guide: Menu, units: Units, whole: bool) -> LotteryLP:
+        program, known = self.program, self.record.solution
+        lp = LotteryLP(
+            program, guide, units, self.watch, self.options.lp.algorithm if whole else "simplex"
+        )
+        lies = [
+            self.lies,
+            *(prices.lies for prices in (known.shadow, self.relaxed and self.relaxed[1]) if prices),
+        ]
+        lp.add_lies(np.unique(np.concatenate(lies), axis=0))
+        if whole:
+            for some in in_turns(program.types, 10 * max(b.space.size for b in program.baskets)):
+                self.watch.check("lp: building")
+                lp.add_atoms([every_choice(program, basket, some) for basket in program.baskets])
+        else:
+            for menu in filter(None, (guide, known.menu)):
+                lp.add_atoms(program.split(menu))
+        return lp
+
+    def _run(self, lp: LotteryLP, whole: bool, most_rounds: int | None, gap: float) -> None:
+        record, program = self.record, self.program
+        polish_at, going = _FIRST_POLISH, True
+        try:
+            while going and lp.rounds < (most_rounds or self.options.dw.max_rounds):
+                going = lp.improve(None if whole else gap or _GAP * record.tolerance)
+                record.solution.iterations += 1
+                if lp.feasible:
+                    self.relaxed = program.join(lp.menus), lp.prices
+                if program.continuous and lp.feasible and going and lp.gap <= polish_at and not gap:
+                    polish_at = lp.gap / 30
+                    self._polish(lp)
+                    if record.settled:
+                        return
+            record.solution.stopped = going and most_rounds is None
+        finally:
+            if lp.rounds_solved and not record.settled:
+                menu = program.join(lp.menus) if lp.feasible else None
+                record.offer(menu, lp.prices, lp.prices)
+                if not record.settled and lp.best_prices is not None:
+                    record.offer(record.solution.menu, lp.best_prices)
+        if lp.feasible and program.continuous and not gap:
+            self._polish(lp)
+
+    def _polish(self, lp: LotteryLP) -> None:
+        """Join the atoms that lie on one hill, and let Newton's method find where they belong."""
+        program, record = self.program, self.record
+        menu = merged(program, lp.menus, lp.prices)
+        if program.sure and not menu.is_sure:
+            return
+        record.offer(menu, shadow=lp.prices)
+        lies = np.unique(np.concatenate([self.lies, lp.prices.pruned().lies]), axis=0)
+        if self.climb(menu, lies=lies, barrier=_WARM) and not record.settled:
+            assert record.solution.menu is not None
+            lp.add_atoms(program.split(record.solution.menu))
+
+    def plainest(self) -> None:
+        """Where utility is linear in a variable, a vertex gambles on its extremes for nothing."""
+        record = self.record
+        menu = record.solution.menu if record.settled else self.relaxed and self.relaxed[0]
+        if menu is None or menu.is_sure:
+            return
+        shadow, allowed = record.solution.shadow, replace(self.program, sure=False)
+        for column in range(len(self.program.space.names)):
+            plainer = narrowed(self.program, menu, column)
+            if np.array_equal(plainer.x, menu.x):
+                continue
+            before, after = (audit(allowed, each) for each in (menu, plainer))
+            if (
+                after.passes(record.tolerance)
+                and after.objective >= before.objective - _GAP * record.tolerance * before.scale
+            ):
+                menu = plainer
+        if menu is not record.solution.menu:
+            record.offer(menu, shadow=shadow or (self.relaxed and self.relaxed[1]))

@@ -1,0 +1,107 @@
+"""Without lotteries the problem is not convex. These are the searches for it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mhsolve.program.screening.menu import Menu, Prices
+from mhsolve.program.screening.stakes import amounts
+from mhsolve.solvers.screening.kinks import is_smooth
+from mhsolve.solvers.screening.merging import collapsed
+from mhsolve.solvers.screening.record import Record
+from mhsolve.solvers.screening.search import Search
+from mhsolve.solvers.screening.whole import sure_menus
+
+_NODES = 3_000  # of an integer search with no time limit
+_COARSE_NODES = 100  # of one that is only a start
+_COARSE_ATOMS = 6_000
+_FEW_TYPES = 12  # for which the optimum with lotteries is worth finding, as a bound and a start
+_ROUNDS, _ROUGH_GAP = 150, 1e-7  # of that search
+_NUDGE = 0.05  # of each variable's size
+
+
+def on_grids(search: Search, nodes: int | None = None) -> None:
+    """The integer program. The record must have the lottery LP's prices."""
+    record, program = search.record, search.program
+    if nodes is None and search.options.time_limit is None and search.watch.deadline == np.inf:
+        nodes = _NODES
+    reference, prices = search.relaxed or (search.starts.guide, None)
+    prices = record.solution.prices or prices or Prices(np.eye(1, program.first_lie)[0])
+    prices = prices.pruned(program.always_open(prices.lies))
+    search.obvious(exactly=False)
+    finished = True
+    for found in sure_menus(program, reference, prices, search.watch, record.tolerance / 10, nodes):
+        record.offer(found.menu)
+        record.solution.searched_bound = min(record.solution.searched_bound, found.bound)
+        finished = found.finished
+        record.stage("integer", f"{found.atoms:,} choices")
+    if not record.settled:
+        limit = f"after {nodes:,} nodes. With a time limit it goes on until then" if nodes else ""
+        cause = "took only the likeliest points of the grid" if finished else f"ended {limit}"
+        record.solution.notes.append(f"The integer search {cause}.")
+
+
+def with_ranges(search: Search, start: Menu) -> None:
+    """Local optima from several starts, the obvious menus, and what bounds can be had."""
+    record, program, options = search.record, search.program, search.options.hybrid
+    smooth = is_smooth(program)
+    search.first_best(start)
+    if not smooth and (coarse := _coarse(search)) is not None:
+        record.offer(coarse)
+        search.climb(coarse, search.starts.guide, barrier=1e-4)
+        record.stage("integer", "on a coarse grid, and on from there")
+    if not record.settled and (program.types <= _FEW_TYPES or not smooth or not record.feasible):
+        search.lottery_lp(False, _ROUNDS, _ROUGH_GAP)
+        record.stage("LP", "with lotteries, for a bound")
+    if record.settled:
+        return
+    tried = idle = 0
+    patience = options.starts if program.types <= _FEW_TYPES else options.starts // 4
+    for menu, how in _starts(search, start):
+        if record.settled or tried >= options.starts - 1 or (idle >= patience and record.feasible):
+            break
+        improved = search.climb(menu, bounding=False, **how)
+        tried, idle = tried + 1, 0 if improved else idle + 1
+    if not record.settled:
+        before = record.solution.menu
+        search.obvious(exactly=True)
+        if (best := record.solution.menu) is not None and best is not before:
+            search.climb(best, search.starts.guide, bounding=False)
+        if record.solution.shadow is not None:
+            record.offer(record.solution.menu, record.solution.shadow)
+    record.stage("MPEC", f"{tried + 1} starts without lotteries")
+
+
+def _starts(search: Search, start: Menu) -> Iterator[tuple[Menu, dict[str, Any]]]:
+    """The lotteries' centres; the first start with lies eased; then draws, and nudges."""
+    program, space, guide = search.program, search.program.space, search.starts.guide
+    random = np.random.default_rng(search.options.hybrid.seed)
+    relaxed = search.relaxed[0] if search.relaxed else None
+    if relaxed is not None:
+        yield collapsed(space, relaxed, relaxed.share), {"guide": relaxed, "barrier": 1e-4}
+    yield start, {"guide": guide, "ease": 10.0}
+    while True:
+        if relaxed is not None:
+            weights = random.exponential(size=len(relaxed.x)) ** 2
+            yield collapsed(space, relaxed, weights), {"guide": relaxed, "barrier": 1e-3}
+        best = search.record.solution.menu or start
+        moves = _NUDGE * random.normal(size=(program.types, 1)) * amounts(program, best)
+        x = np.clip(best.x + np.where(space.free, moves, 0), *program.limits)
+        yield Menu.sure(x), {"guide": best, "barrier": 1e-3, "ease": 1.0}
+
+
+def _coarse(search: Search) -> Menu | None:
+    """The best menu on a coarse grid, which no kink or jump can mislead."""
+    program = search.program
+    for points in (101, 41, 21, 11, 5):
+        coarse = program.gridded(points)
+        if program.types * sum(basket.space.size for basket in coarse.baskets) <= _COARSE_ATOMS:
+            inner = Search(Record(coarse, "lp", search.record.runner))
+            inner.lottery_lp(whole=True)
+            if not inner.record.settled:
+                on_grids(inner, _COARSE_NODES)
+            return inner.record.solution.menu if inner.record.feasible else None
+    return None
