@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mhsolve.arrays import Flags, Floats
-from mhsolve.formula.calculus import breaks, derivative, enclose
+from mhsolve.arrays import Floats, Ints
+from mhsolve.formula.calculus import enclose
 from mhsolve.formula.expression import Expr
 
 
@@ -24,9 +23,21 @@ class Schedule:
     high: Floats
     context: Mapping[str, Floats]  # each (settings, outputs)
 
-    def _values(self, setting: int, terms: Floats) -> dict[str, Any]:
+    def values(self, setting: Ints | int, terms: Floats) -> dict[str, Any]:
+        """What each name in the formulas stands for."""
         known = {name: values[setting] for name, values in self.context.items()}
         return known | {name: terms[..., i, None] for i, name in enumerate(self.names)}
+
+    def choices(self, setting: int, terms: Floats) -> Floats:
+        values = self.values(setting, terms)
+        return self._stack([formula(values) for formula in self.formulas], terms)
+
+    def ranges(self, setting: int, low: Floats, high: Floats) -> tuple[Floats, Floats]:
+        """Bounds on the choices while the terms stay between low and high; NaN if unknown."""
+        below, above = self.values(setting, low), self.values(setting, high)
+        boxes = {n: (v, v if n in self.context else above[n]) for n, v in below.items()}
+        lows, highs = zip(*(enclose(formula, boxes) for formula in self.formulas))
+        return self._stack(list(lows), low), self._stack(list(highs), low)
 
     def _stack(self, parts: list[Any], terms: Floats) -> Floats:
         outputs = next(iter(self.context.values())).shape[1]
@@ -34,31 +45,3 @@ class Schedule:
         for i, values in enumerate(parts):
             result[..., i] = values
         return result
-
-    def choices(self, setting: int, terms: Floats) -> Floats:
-        values = self._values(setting, terms)
-        return self._stack([formula(values) for formula in self.formulas], terms)
-
-    def slopes(self, setting: int, terms: Floats) -> Floats:
-        """∂choice/∂term: (outputs, d, terms)."""
-        values = self._values(setting, terms)
-        flat = self._stack([slope(values) for slope in self._slopes], terms)
-        return np.where(np.isfinite(flat), flat, 0).reshape(len(flat), len(self.formulas), -1)
-
-    def ranges(self, setting: int, low: Floats, high: Floats) -> tuple[Floats, Floats]:
-        """Bounds on the choices while the terms stay between low and high; NaN if unknown."""
-        below, above = self._values(setting, low), self._values(setting, high)
-        boxes = {n: (v, v if n in self.context else above[n]) for n, v in below.items()}
-        lows, highs = zip(*(enclose(formula, boxes) for formula in self.formulas))
-        return self._stack(list(lows), low), self._stack(list(highs), low)
-
-    @cached_property
-    def _slopes(self) -> list[Expr]:
-        return [derivative(formula, name) for formula in self.formulas for name in self.names]
-
-    @cached_property
-    def kinked(self) -> Flags:
-        """The terms that move a kink or a jump, such as a strike or a threshold."""
-        return np.array(
-            [any(breaks(f, [name]) for f in self.formulas) for name in self.names], bool
-        )

@@ -1,7 +1,10 @@
-"""The best terms for a pay formula, by SQP from many starts for each action that might win.
+"""The best terms for a pay formula, by climbs from many starts for each action that might win.
 
 The problem is not convex, so this is a search and not a proof. The unrestricted optimum bounds it,
 and also rules out every action whose own unrestricted value is below the best terms so far.
+
+The first climbs start from random terms. Then each action tries its neighbours' best terms, and
+the leading actions move their kinks and jumps to other outputs, until nothing improves.
 """
 
 from __future__ import annotations
@@ -10,102 +13,146 @@ from dataclasses import replace
 
 import numpy as np
 
-from mhsolve.arrays import Floats
+from mhsolve.arrays import Floats, Ints
 from mhsolve.certificate.audit import audit
-from mhsolve.certificate.term_boxes import terms_are_infeasible
 from mhsolve.options import SolverOptions
-from mhsolve.program.block import Block, Contract
+from mhsolve.program.block import Contract
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Solution
-from mhsolve.solvers.backends import sqp
 from mhsolve.solvers.decomposition.best_first import BestFirst
+from mhsolve.solvers.pay_rules.climb import FEASIBLE, Ends, climb
+from mhsolve.solvers.pay_rules.starts import Sampler, hops, plainest, strides
 from mhsolve.solvers.pay_rules.term_program import TermProgram
 from mhsolve.solvers.runner import Runner
 from mhsolve.watch import Stopped, Watch
 
-_SAMPLES = 256
-_ON_BOUND = 1e-12  # of a term's range: SQP leaves a term this far off a bound that it has reached
-_HOP = sqp.ROUGH._replace(steps=15)
+_SAMPLED_BLOCKS = 12  # that get random starts; more if `starts` is raised
+_SMALL = (
+    1_500  # outputs × climbs: fewer than this take hardly less time, so a small problem has more
+)
+_BATCH = 1_000_000  # numbers in the largest array of one batch of climbs
+_LEADERS = 3  # blocks whose kinks are moved
+_HOPS = 4  # for each term and direction
+_IMPROVED = 1e-7  # in the objective's unit: a gain that is worth passing on
+_MOST_ROUNDS = 30
+_MOST_AUDITS = 5  # for one batch
 
-Point = tuple[float, Floats]  # a merit, and terms in the unit cube
+Starts = list[tuple[int, Floats, bool]]  # a block, terms, and whether the climb may roam
 
 
 class _Search:
     def __init__(self, program: Program, options: SolverOptions, watch: Watch) -> None:
-        assert program.schedule is not None
-        self.program, self.schedule = program, program.schedule
-        self.options, self.watch = options, watch
-        self.best, self.value = Solution.empty(), -np.inf
-        self.leaders: list[Floats] = []  # the best point for each action searched, best last
-        self.climbs = 0
-        random, size = np.random.default_rng(options.hybrid.seed), len(self.schedule.names)
-        # Good terms are often far smaller than their limits, or zero.
-        sample = random.random((_SAMPLES, size)) ** random.choice([1, 1, 3, 6], (_SAMPLES, size))
-        self.sample = sample * (random.random(sample.shape) > 0.2)
+        self.program, self.options, self.watch = program, options, watch
+        self.best, self.value, self.climbs = Solution.empty(), -np.inf, 0
+        # The best that each block has reached, feasible or not.
+        self.merits, self.terms = np.full(program.blocks, -np.inf), dict[int, Floats]()
 
     def run(self) -> None:
-        program = replace(self.program, one_block=True, sure_choice=False)
-        actions = BestFirst(program, self.watch, self.options.tolerance)
-        margin = self.options.tolerance * program.row_units[0]
-        while contender := actions.next_above(self.value + margin):
+        relaxed = replace(self.program, one_block=True, sure_choice=False)
+        self.blocks = BestFirst(relaxed, self.watch, self.options.tolerance)
+        if (first := self.blocks.next_above(-np.inf)) is None:
+            return
+        self._set_scales(first.contracts[0])
+        per_block, small = self.options.hybrid.starts, _SMALL // self.smooth.outputs
+        sampled = np.array([first.contracts[0].block])
+        self._sample(sampled, max(2 * per_block, small))
+        others = np.setdiff1d(self._contenders(), sampled)
+        others = others[:: 1 + len(others) // max(_SAMPLED_BLOCKS, per_block)]
+        if len(others):
+            self._sample(others, max(per_block, small // len(others)))
+
+        passed_on, hopped = np.full((2, self.program.blocks), -np.inf)  # the merits when last done
+        for _ in range(_MOST_ROUNDS):
+            live, starts = self._contenders(), Starts()
+            ranked = live[np.argsort(-self.merits[live], kind="stable")]
+            for rank, block in enumerate(ranked.tolist()):
+                merit, leads = self.merits[block], rank < max(_LEADERS, small // 20)
+                if leads and merit > hopped[block] + _IMPROVED:
+                    moved = hops(self.smooth, block, self.terms[block], max(_HOPS, small // 10))
+                    starts += [(block, terms, False) for terms in moved]
+                    hopped[block] = merit
+                if merit > passed_on[block] + max(_IMPROVED, 0.2 * (self.merits.max() - merit)):
+                    near = _neighbours(live, block, self.merits, far=rank == 0)
+                    starts += [(other, self.terms[block], True) for other in near.tolist()]
+                    passed_on[block] = merit
+            if not starts:
+                break
+            self._climb(starts)
+
+    def _set_scales(self, unrestricted: Contract) -> None:
+        """Measure pay and the rows by the best unrestricted contract, and not by the ranges."""
+        program, block = self.program, self.program.block(unrestricted.block)
+        (part,), (_, cell, x, share) = program.parts, unrestricted
+        assert program.schedule is not None
+        p, box = block.family.p[block.action, block.setting], block.box(part, cell)
+        chance = p[cell] * share
+        centre = chance @ x
+        scale = chance @ abs(x - centre) + abs(centre) / 4
+        scale = np.where(scale > 1e-9 * part.space.width, scale, 1e-3 * part.space.width)
+        moved = np.clip(x + np.where(box.high - x > x - box.low, scale, -scale), *box)
+        units = share @ abs(block.entries(cell, moved) - block.entries(cell, x))
+        units = np.where(np.isfinite(units) & (units > 0), units, program.units(block.family))
+        seed = self.options.hybrid.seed
+        self.sampler = Sampler(program.schedule, block.setting, p, centre, scale, seed)
+        scaled = replace(program, measured_units=(units,))
+        self.smooth = TermProgram(scaled, scale, self.sampler.spans)
+
+    def _contenders(self) -> Ints:
+        """The blocks whose unrestricted value may reach the best so far."""
+        pricer = self.blocks.pricer
+        floor = self.value - self.options.tolerance * self.program.row_units[0]
+        pricer.next_block(np.full(self.program.blocks, floor))  # which tightens their bounds
+        return np.flatnonzero(pricer.values > floor)
+
+    def _sample(self, blocks: Ints, count: int) -> None:
+        drawn = (enumerate(self.sampler.draw(count)) for _ in blocks)
+        self._climb([(b, x, i % 4 > 0) for b, own in zip(blocks.tolist(), drawn) for i, x in own])
+
+    def _climb(self, starts: Starts) -> None:
+        smooth, starts = self.smooth, sorted(starts, key=lambda start: start[0])
+        size = (smooth.count + smooth.outputs) * (len(smooth.spans) + 1)
+        if not smooth.family.local.own_curves:
+            size += smooth.stated * smooth.outputs
+        batch = max(1, _BATCH // size)
+        for first in range(0, len(starts), batch):
             self.watch.check(f"hybrid: choosing terms, best {self.value:.9g}")
-            (unrestricted,) = contender.contracts
-            self._search(program.block(unrestricted.block), unrestricted)
+            blocks, terms, roams = map(np.array, zip(*starts[first : first + batch]))
+            level = self.value / smooth.program.row_units[0]
+            ends = climb(smooth, blocks, terms, roams, level, self.watch)
+            self.climbs += len(blocks)
+            self._keep(ends, level)
+        self.watch.check()
 
-    def _search(self, block: Block, unrestricted: Contract) -> None:
-        action, count = TermProgram(self.program, self.schedule, block), self.options.hybrid.starts
-        fitted, _ = sqp.maximise(*action.fitting(unrestricted, self.sample), self.watch, sqp.ROUGH)
-        starts = [fitted, *self.leaders[-2:], *action.promising(self.sample, count // 2)]
-        starts += list(self.sample[: count // 3])
-        ends = sorted((self._rough(action, start) for start in starts), key=lambda end: -end[0])
-        before = self.value
-        for _, start in [self._hop(action, ends[0]), *ends]:
-            if (z := self._finish(action, start)) is not None:
-                self.leaders.insert(len(self.leaders) if self.value > before else 0, z)
+    def _keep(self, ends: Ends, level: float) -> None:
+        merits, program = ends.merit, self.program
+        order = np.argsort(-merits, kind="stable")
+        for i in order[np.unique(ends.blocks[order], return_index=True)[1]]:
+            if merits[i] > self.merits[block := int(ends.blocks[i])]:
+                self.merits[block], self.terms[block] = merits[i], ends.terms[i]
+        promising = (ends.violation < 100 * FEASIBLE) & (merits > level + 0.1 * FEASIBLE)
+        for i in order[promising[order]][:_MOST_AUDITS]:
+            own = program.block(ends.blocks[i])
+            terms = plainest(self.smooth.schedule, own.setting, ends.terms[i])
+            contracts, masses = [self.smooth.contract(own, terms)], np.ones(1)
+            if audit(program, contracts, masses, terms).passes(self.options.tolerance / 2):
+                shadow = self.smooth.prices(own.number, ends.mu[i])
+                self.best = Solution(contracts, masses, None, terms=terms, shadow=shadow)
+                self.value = program.slack(contracts, masses)[0]
                 break
-            if sqp.merit(action.smooth(start), start) < ends[0][0] - 0.01:
-                break
 
-    def _rough(self, action: TermProgram, start: Floats, effort: sqp.Effort = sqp.ROUGH) -> Point:
-        self.climbs += 1
-        smooth = action.smooth(start)
-        z, _ = sqp.maximise(smooth, start, self.watch, effort)
-        return sqp.merit(smooth, z), z
 
-    def _hop(self, action: TermProgram, best: Point) -> Point:
-        """SQP cannot carry a strike or a threshold past an output, so move those by steps."""
-        stride, directions = 0.25, np.eye(len(best[1]))[self.schedule.kinked & (action.width > 0)]
-        while stride > 0.25 / action.block.cells:
-            starts = np.clip(best[1] + stride * np.concatenate([directions, -directions]), 0, 1)
-            ends = [
-                self._rough(action, start, _HOP) for start in starts if (start != best[1]).any()
-            ]
-            reached = max([best, *ends], key=lambda end: end[0])
-            stride, best = stride / (1 if reached[0] > best[0] + 1e-6 else 2), reached
-        return best
-
-    def _finish(self, action: TermProgram, start: Floats) -> Floats | None:
-        """Solve exactly from a rough end. On a kink SQP may stall, and then the kinks stay put."""
-        for moving in (True, ~self.schedule.kinked):
-            for _ in range(8):
-                z, _nu = sqp.maximise(action.smooth(start, moving), start, self.watch)
-                z = np.where(abs(z - z.round()) < _ON_BOUND, z.round(), z)
-                if (contract := action.contract(z)) is None:
-                    break
-                report = audit(self.program, [contract], np.ones(1))
-                if report.passes(self.options.tolerance / 2):
-                    if report.objective > self.value:
-                        self.best = Solution([contract], np.ones(1), None, terms=action.terms(z))
-                        self.value = report.objective
-                    return z
-                more = self.program.most_violated(action.block, contract, action.rows)
-                if not len(more):
-                    break
-                action.carry(more)
-        return None
+def _neighbours(live: Ints, block: int, merits: Floats, far: bool) -> Ints:
+    """The live blocks next to this one, those between it and the next that has been tried, and if
+    `far` some more distant ones."""
+    own, most = int(live.searchsorted(block)), 6 if far else 1
+    places = np.append(own - strides(own, most), own + strides(len(live) - 1 - own, most))
+    tried = np.flatnonzero(merits[live] > -np.inf)
+    nearest = tried[abs(np.arange(len(live))[:, None] - tried).argmin(1)]
+    return live[np.union1d(places, np.flatnonzero((nearest == own) & (merits[live] == -np.inf)))]
 
 
 def best_terms(program: Program, options: SolverOptions, watch: Watch) -> Solution:
+    """The program has one family of one part, and local rows of any kind."""
     free = replace(program, schedule=None, sure_choice=False)
     outcome = Runner(options, watch).run("dw", free)
     unrestricted = outcome.solution
@@ -113,8 +160,7 @@ def best_terms(program: Program, options: SolverOptions, watch: Watch) -> Soluti
         return Solution.empty(unrestricted.multipliers, unrestricted.stopped)
     search, stopped = _Search(program, options, watch), False
     try:
-        if not terms_are_infeasible(program, search.schedule, quick=True):
-            search.run()
+        search.run()
     except Stopped:
         stopped = True
     solution = replace(search.best, multipliers=unrestricted.multipliers, final=True)
