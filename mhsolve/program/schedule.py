@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mhsolve.arrays import Floats, Ints
-from mhsolve.formula.calculus import enclose
+from mhsolve.arrays import Flags, Floats, Ints
+from mhsolve.formula.calculus import breaks, derivative, enclose
 from mhsolve.formula.expression import Expr
 
 
@@ -31,6 +32,21 @@ class Schedule:
     def choices(self, setting: int, terms: Floats) -> Floats:
         values = self.values(setting, terms)
         return self._stack([formula(values) for formula in self.formulas], terms)
+
+    def slopes(self, setting: int, terms: Floats) -> Floats:
+        """∂choice/∂term: (outputs, d, terms)."""
+        values = self.values(setting, terms)
+        flat = self._stack([slope(values) for slope in self._slopes], terms)
+        return np.where(np.isfinite(flat), flat, 0).reshape(len(flat), len(self.formulas), -1)
+
+    @cached_property
+    def _slopes(self) -> list[Expr]:
+        return [derivative(formula, name) for formula in self.formulas for name in self.names]
+
+    @cached_property
+    def kinked(self) -> Flags:
+        """The terms that move a kink or a jump, such as a strike or a threshold."""
+        return np.array([any(breaks(f, [n]) for f in self.formulas) for n in self.names], bool)
 
     def ranges(self, setting: int, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """Bounds on the choices while the terms stay between low and high; NaN if unknown."""

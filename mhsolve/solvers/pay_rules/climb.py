@@ -196,7 +196,7 @@ def _convex(curvature: Floats, normals: Floats, slack: Floats) -> tuple[Floats, 
     """A positive definite curvature, and a change of gain, that leave Newton's step as it was.
 
     That holds while the rows with these normals (climbs, m, terms) and slacks stay active, since
-    what is added is a charge on their squares. Any curvature still of the wrong sign is turned over.
+    what is added is a charge on their squares. Any curvature of the wrong sign is turned over.
     """
     lengths = (normals**2).sum(2)
     wrong = np.maximum(-np.linalg.eigvalsh(curvature)[:, :1], 0)

@@ -3,7 +3,7 @@
     maximise  gain · x − ½ x · curvature · x   subject to   slack + x @ slopes ≥ 0.
 
 This is Lawson and Hanson's active-set method, applied to the dual. Each pass solves with the active
-rows held as equations. It drops one whose multiplier turns negative, or else adds the most violated.
+rows held as equations. It drops one whose multiplier turns negative, or adds the most violated.
 """
 
 from __future__ import annotations

@@ -19,7 +19,7 @@ class Sampler:
     """Draws each term from the distribution whose density is the change that it makes to pay.
 
     Pay is measured as arctan((pay − centre) / scale), so what happens to absurd pay counts for
-    little. A threshold is thus drawn among the outputs, and a bonus near the size of sensible pay.
+    little. So a threshold is drawn among the outputs, and a bonus near the size of sensible pay.
     """
 
     def __init__(

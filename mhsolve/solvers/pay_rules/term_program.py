@@ -59,7 +59,7 @@ class BlockRows(NamedTuple):
     units: Floats  # (rows,)
     constants: Floats  # (rows,)
     weights: Floats  # (curves × outputs, rows)
-    # Where the agent's curve changes with a deviation or a lie: weights and variants (outputs, rows).
+    # Where a deviation or a lie changes the agent's curve: weights, variants (outputs, rows).
     others: list[tuple[Floats, Ints]]
 
 
