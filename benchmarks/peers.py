@@ -102,13 +102,15 @@ def conic_action_lottery(e: Economy) -> float:
     return float(cp.Problem(cp.Maximize(profit), constraints).solve(solver=cp.CLARABEL))
 
 
-def conic_per_action(e: Economy, wealth: float = 50) -> float:
+def conic_per_action(e: Economy, wealth: float = 50, monotone: bool = False) -> float:
     """Grossman and Hart for v = log(wealth + c): one program, compiled once, for each action."""
     import cvxpy as cp
 
     x, own, effort = cp.Variable(len(e.q)), cp.Parameter(len(e.q), nonneg=True), cp.Parameter()
     utility = own @ x + effort
     constraints = [x >= 0, x <= e.top, utility >= e.reservation, e.p @ x + e.d <= utility]
+    if monotone:
+        constraints.append(cp.diff(x) >= 0)
     program, best = cp.Problem(cp.Minimize(own @ cp.exp(x)), constraints), -np.inf
     for own.value, effort.value, revenue in zip(e.p, e.d, (e.p * e.revenue).sum(1)):
         try:

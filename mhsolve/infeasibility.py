@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,8 @@ from mhsolve.planning import Plan
 from mhsolve.solvers import solver_of
 from mhsolve.solvers.runner import Runner
 from mhsolve.spec.problem import Problem
+
+_AMPLE = 1e6  # times the stated wealth, which stands for no resource constraint
 
 
 def why_infeasible(problem: Problem, chosen: Plan, model: Model, proof: Any, runner: Runner) -> str:
@@ -38,14 +41,32 @@ def why_infeasible(problem: Problem, chosen: Plan, model: Model, proof: Any, run
         return model.explain(proof, solver)
 
     names = [f"{c.kind}.{c.name}" for c in problem.constraints]
-    form, against = problem.formulation, ""
-    if form.reservation_utility is not None and not problem.types:
-        free = replace(problem, formulation=replace(form, reservation_utility=None))
-        if not still_infeasible(free):
-            against = f" together with reservation_utility = {form.reservation_utility:.10g}"
+    against = ""
+    for words, relaxed in _without_level(problem):
+        if not still_infeasible(relaxed):
+            against = f" together with {words}"
     if len(names) == 1:
         conflict, remedy = f"the constraint {names[0]}", "Relax it"
     else:
         conflict = f"the constraints {', '.join(names[:-1])} and {names[-1]} at once"
         remedy = "Relax one of them"
     return f"No contract meets {conflict}{against}. {remedy}, or widen the ranges."
+
+
+def _without_level(problem: Problem) -> Iterator[tuple[str, Problem]]:
+    """The participation or resource constraint in words, and the problem without it."""
+    form = problem.formulation
+    if form.objective == "agent":
+        rich = replace(form, wealth=_AMPLE * (1 + abs(form.wealth)), binding=False)
+        yield (
+            f"the resource constraint, at wealth = {form.wealth:.10g}",
+            replace(problem, formulation=rich),
+        )
+    elif (
+        any(party.reservation_utility is not None for party in problem.types)
+        or form.reservation_utility is not None
+    ):
+        level = "" if form.reservation_utility is None else f" = {form.reservation_utility:.10g}"
+        types = tuple(replace(kind, reservation_utility=None) for kind in problem.types)
+        free = replace(form, reservation_utility=None, binding=False)
+        yield f"reservation_utility{level}", replace(problem, formulation=free, types=types)

@@ -15,6 +15,8 @@ from mhsolve.solvers.blocks.task import BlockAnswer, BlockTask
 from mhsolve.tolerances import ROW_SLACK
 
 _MOST_STEPS = 80
+_RAREST = 1e-8  # chance of an output, as far as damping is concerned
+_PATIENCE = 3  # exchanges of whole sets that may fail to bring the count of wrong signs down
 
 
 class BlockDual:
@@ -59,6 +61,20 @@ class BlockDual:
         self.natural = np.concatenate([self.natural, natural])
         self.nu = np.concatenate([self.nu, mu / natural])
         self.signed = np.concatenate([self.signed, np.zeros(len(rows), bool)])
+
+    def stiffness(self) -> Floats:
+        """How hard to damp each multiplier. One on a rare output's own row moves its pay fast."""
+        block, family = self.block, self.block.family
+        stiffness = np.ones(len(self.nu))
+        deviations = family.obedience.count if family.obedience else 0
+        if len(others := self.coupling + np.flatnonzero(self.rows >= deviations)):
+            chance = np.maximum(family.p[block.action, block.setting], _RAREST)
+            units = self.program.units(family) / self.unit
+            for part, weights in zip(family.parts, self.weights):
+                stiffness[others] += (abs(weights[1 + others]) @ units[part.accounts]) ** 2 @ (
+                    1 / chance
+                )
+        return stiffness
 
     def drop_idle(self) -> None:
         """Forget the local rows whose multipliers are zero."""
@@ -121,6 +137,7 @@ def solve(task: BlockTask, start: BlockAnswer) -> BlockAnswer:
                 dual.drop_idle()
                 dual.add(entering)
             gradient, hessian = _derivatives(dual, at, response)
+            stiffness = dual.stiffness()
             short, size = np.where(dual.signed, abs(gradient), -gradient), abs(dual.nu)
             if short.max(initial=0) <= ROW_SLACK and size @ abs(gradient) <= ROW_SLACK / 10 * (
                 1 + size.sum()
@@ -128,7 +145,7 @@ def solve(task: BlockTask, start: BlockAnswer) -> BlockAnswer:
                 return dual.answer(value, contract)
             if not np.isfinite(hessian).all():
                 break
-        damped = hessian + damping * np.eye(len(gradient))
+        damped = hessian + np.diag(damping * stiffness)
         step = _bounded_step(damped, gradient, dual.nu, dual.signed)
         expected = -(gradient @ step + step @ hessian @ step / 2)
         trial = _evaluate(dual, dual.nu + step)
@@ -138,28 +155,26 @@ def solve(task: BlockTask, start: BlockAnswer) -> BlockAnswer:
             dual.nu, (at, response) = dual.nu + step, trial
             damping = max(damping * (0.03 if gained >= expected / 2 - rounding else 1), 1e-14)
         else:
-            damping = max(8 * damping, expected / (step @ step))
+            damping = max(8 * damping, expected / (stiffness @ step**2))
     value = float(response.value[0])
     return dual.answer(value) if value < start.value else start
 
 
 def _bounded_step(hessian: Floats, gradient: Floats, nu: Floats, signed: Flags) -> Floats:
-    """Minimise the quadratic model subject to ν + step ≥ 0, by Lawson and Hanson's active sets."""
-    step, free = np.zeros(len(nu)), signed | (nu > 0) | (gradient < 0)
+    """Minimise the quadratic model subject to ν + step ≥ 0, by Júdice and Pires' block pivoting."""
+    free, fewest, patience = signed | (nu > 0) | (gradient < 0), len(nu) + 1, _PATIENCE
+    step = np.zeros(len(nu))
     for _ in range(4 * len(nu) + 4):
-        target = np.where(free, 0, -nu)
+        step = np.where(free, 0, -nu)
         block = hessian[free][:, free]
         block += np.diag(1e-14 * np.diag(block))  # duplicate actions give identical rows
-        target[free] = np.linalg.solve(block, -(gradient + hessian @ target)[free])
-        crossing = np.flatnonzero(free & ~signed & (nu + target < 0))
-        if len(crossing):
-            reach = (nu + step)[crossing] / (step - target)[crossing]
-            step += reach.min() * (target - step)
-            free[crossing[reach.argmin()]] = False
-            continue
-        step = target
-        pull = np.where(free, 0, gradient + hessian @ step)
-        if pull.min(initial=0) >= -ROW_SLACK / 100:
+        step[free] = np.linalg.solve(block, -(gradient + hessian @ step)[free])
+        pull = gradient + hessian @ step
+        (wrong,) = np.where(free, ~signed & (nu + step < 0), pull < -ROW_SLACK / 100).nonzero()
+        if not len(wrong):
             break
-        free[pull.argmin()] = True
+        fewest, patience = (
+            (len(wrong), _PATIENCE) if len(wrong) < fewest else (fewest, patience - 1)
+        )
+        free[wrong if patience >= 0 else wrong[-1]] ^= True
     return np.where(signed, step, np.maximum(step, -nu))

@@ -1,9 +1,8 @@
 """`dw`: Dantzig-Wolfe decomposition, with a phase one and lazy pricing.
 
 The master prices the coupling rows, and the blocks answer with contracts that improve it, until
-their bounds show that none can. Two short cuts propose a solution together with its prices: the
-best contract of one block alone, and with continuous choices the Newton polish of the master's
-lottery. A proposal is final only if pricing finds nothing better at those prices.
+their bounds show that none can. A short cut proposes a solution together with its prices: the best
+contract of one block alone. A proposal is final only if pricing finds nothing better at its prices.
 """
 
 from __future__ import annotations
@@ -23,8 +22,7 @@ from mhsolve.program.solution import Multipliers, Solution
 from mhsolve.solvers.decomposition.best_first import BestFirst
 from mhsolve.solvers.decomposition.master import Master
 from mhsolve.solvers.decomposition.pricing import Pricer
-from mhsolve.solvers.refinement.merge import merge_solution
-from mhsolve.solvers.refinement.polish import merged, polish
+from mhsolve.solvers.refinement.polish import merged
 from mhsolve.tolerances import LARGER_PERTURBATIONS
 from mhsolve.watch import Stopped, Watch
 
@@ -48,7 +46,7 @@ class DantzigWolfe:
         self._shares: Floats | None = None
         self._bound, self._witness = np.inf, Multipliers.zero(program)
         self._tried_alone: set[int] = set()
-        self._polish_below, self._rounds = 1e-3, 0
+        self._rounds = 0
         try:
             solution = self._best_block() if program.one_block else self._best_lottery(seeds)
         except Stopped:
@@ -133,17 +131,7 @@ class DantzigWolfe:
         lone = len(support) > 1 and all(contract.block == block for contract in support)
         if program.single_lottery and lone and block not in self._tried_alone:
             return self._alone(block)
-        gap = (self._bound - self.master.objective) / program.row_units[0]
-        if not program.continuous or gap > self._polish_below:
-            return None
-        self._polish_below = gap / 10
-        start = merge_solution(
-            program, replace(self._incumbent(), multipliers=self.pricer.multipliers)
-        )
-        proposal = polish(program, start, self.options.tolerance, self.watch)
-        if proposal is not None and proposal.multipliers is not None:
-            self.pricer.multipliers = proposal.multipliers
-        return proposal
+        return None
 
     def _price(self, prices: Floats) -> bool:
         """Add to the master whatever improves on it at these prices. False if nothing does."""
@@ -200,6 +188,6 @@ class DantzigWolfe:
         exact = all(family.strictly_concave for family in program.families)
         if not program.continuous or not solution.contracts:
             return solution
-        if exact and all(contract.is_sure for contract in solution.contracts):
+        if exact and len(solution.contracts) == 1 and solution.contracts[0].is_sure:
             return solution
         return merged(program, solution, self.options.tolerance, self.watch)
