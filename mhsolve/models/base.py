@@ -14,6 +14,7 @@ from mhsolve.errors import refusal
 from mhsolve.program.block import Block, Contract
 from mhsolve.program.program import Program
 from mhsolve.program.rows.kind import RowKind
+from mhsolve.program.rows.truth_telling import Lies
 from mhsolve.program.solution import Solution
 from mhsolve.program.space import Space
 from mhsolve.spec.problem import Problem, Role
@@ -141,12 +142,30 @@ def binding_rows(
 def binding_deviations(
     problem: Problem, program: Program, solution: Solution, block: Block, own: Statement
 ) -> list[Row]:
-    """The deviations that carry a price in this block."""
-    return [
-        {"deviation": problem.action.at(number)} | figures
-        for kind, number, figures in binding_rows(program, solution, block, own)
-        if kind is block.family.obedience
-    ]
+    """The deviations, and the lies about output, that carry a price in this block."""
+    binding = []
+    for kind, number, figures in binding_rows(program, solution, block, own):
+        if kind is block.family.obedience:
+            binding.append(strategy_named(problem, number, []) | figures)
+        elif isinstance(kind, Lies):
+            binding.append(strategy_named(problem, *kind.strategy(block.action, number)) | figures)
+    return binding
+
+
+def strategy_named(problem: Problem, action: int, misreports: Sequence[tuple[int, int]]) -> Row:
+    """The action that the agent takes, and any pairs of a true output and what he reports."""
+    lies = [{"at": problem.output.at(q), "reports": problem.output.at(r)} for q, r in misreports]
+    return {"deviation": problem.action.at(action)} | ({"misreports": lies} if lies else {})
+
+
+def strategy_words(
+    problem: Problem, told: int, action: int, misreports: Sequence[tuple[int, int]]
+) -> str:
+    steps = [] if action == told else [f"deviating to {spelt(problem.action.at(action))}"]
+    at = problem.output.at
+    if lies := [f"{spelt(at(r))} after {spelt(at(q))}" for q, r in misreports]:
+        steps.append(f"reporting {' and '.join(lies)}")
+    return " and then ".join(steps)
 
 
 def number(row: Any, key: str, place: str) -> float:

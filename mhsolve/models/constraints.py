@@ -25,6 +25,7 @@ from mhsolve.program.program import Program
 from mhsolve.program.region import Region, Requirement
 from mhsolve.program.rows.by_output import GivenOutput, Increasing
 from mhsolve.program.rows.kind import RowKind
+from mhsolve.program.rows.truth_telling import Lies
 from mhsolve.program.solution import Solution
 from mhsolve.program.space import Space
 from mhsolve.spec.problem import Constraint, Formula, Problem, Role
@@ -282,5 +283,8 @@ def local_fault(problem: Problem, block: Block, violation: Violation) -> str:
     outputs = {key: base.spelt(at) for key, at in outputs_named(problem, kind, row).items()}
     if "reports" in outputs:
         return f"after {outputs['at']}, the agent gains {by} by reporting {outputs['reports']}"
+    if isinstance(kind, Lies):
+        words = base.strategy_words(problem, block.action, *kind.strategy(block.action, row))
+        return f"the agent gains {by} by {words}"
     where = f" at {' and '.join(outputs.values())}" if outputs else ""
     return f"the constraint {kind.name} is missed by {by}{where}"

@@ -27,7 +27,7 @@ from mhsolve.program.payoff import Payoff
 from mhsolve.program.program import Program
 from mhsolve.program.rows.kind import RowKind
 from mhsolve.program.rows.obedience import Obedience
-from mhsolve.program.rows.truth_telling import TruthTelling
+from mhsolve.program.rows.truth_telling import hidden_output
 from mhsolve.program.schedule import Schedule
 from mhsolve.program.solution import Multipliers, Solution
 from mhsolve.program.space import Space
@@ -53,7 +53,7 @@ def recommendations(problem: Problem, parts: tuple[Part, ...], ledger: Floats) -
     hidden = "action" in problem.formulation.hidden and problem.action.size > 1
     kinds: list[RowKind] = [Obedience(parts)] if hidden else []
     if "output" in problem.formulation.hidden:
-        kinds.append(TruthTelling(parts))
+        kinds += hidden_output(parts, hidden)
     return Family(
         p=parts[0].p,
         parts=parts,
