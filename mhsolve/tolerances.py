@@ -13,6 +13,19 @@ LAST_DIGIT = 0.12
 # A constant added to a payoff counts toward its scale only this much: enough to cover the rounding
 # that it causes, and too little to excuse a violation.
 CONSTANT_WEIGHT = 1e-4
+# A payoff's size stands for what is at stake in it only up to this many times its spread. Past
+# that it is a level: it is taken out of the formula, or failing that it counts as rounding.
+MOST_STAKE = 100
+# The weight of such a level. At the default tolerance it allows about 20 units in the last place.
+ROUNDING_WEIGHT = 4e-6
+# The weight of a stated right-hand side, which allows two units in its last place.
+STATED_WEIGHT = 4e-7
+# An incentive is judged by the spread of utility between outputs and between actions. What pay
+# itself is worth counts only this much, so that a well-paid agent's effort is not taken for free.
+PAY_IN_INCENTIVES = 1e-3
+# Where rounding is more than the first share of what is at stake, no contract is called optimal.
+# Past the second, none is called feasible.
+BLUR_FOR_OPTIMAL, BLUR_FOR_FEASIBLE = 1e-6, 1e-3
 # Two sides of an `always` test that differ by less, relative to their size, are equal, so that
 # 0.3 <= 3 * 0.1 and 3 * 0.1 <= 0.3 both hold.
 SAME_NUMBER = 1e-14

@@ -1,7 +1,7 @@
 """The audit: a contract's value and violations, recomputed from the formulas as written.
 
-Everything is in the user's units. A violation is judged against the size of what the contract
-delivers, and an incentive conditionally on the recommendation, however rarely that is made.
+Everything is in the user's units, and is summed without the payoffs' levels. A violation is judged
+against what is at stake, and an incentive conditionally on the recommendation, however rare.
 """
 
 from __future__ import annotations
@@ -13,24 +13,41 @@ import numpy as np
 
 from mhsolve.arrays import Floats, Ints
 from mhsolve.certificate.verdict import Violation
+from mhsolve.errors import Fault
+from mhsolve.program import stakes as at_stake
 from mhsolve.program.block import Block, Contract
 from mhsolve.program.part import Part
 from mhsolve.program.program import Program
-from mhsolve.program.rows.kind import Delivery
-from mhsolve.tolerances import CONSTANT_WEIGHT
+from mhsolve.program.rows.kind import Atoms, Delivery
+from mhsolve.program.rows.obedience import net_base
+from mhsolve.tolerances import (
+    CONSTANT_WEIGHT,
+    PAY_IN_INCENTIVES,
+    ROUNDING_WEIGHT,
+    STATED_WEIGHT,
+)
+
+_UNSEEN_CHANCE = 1e-6  # of pay at which utility underflows: any pay may follow so rare an output
 
 
 class Statement(NamedTuple):
     """One contract's audited accounts."""
 
-    totals: Floats  # (accounts,)
+    net: Floats  # (accounts,): what it delivers in each, apart from the levels
+    levels: Floats  # (accounts,)
     variation: Floats  # (accounts,): the size of each, apart from any constant
     scales: Floats  # (accounts,): what a violation is judged against
-    utilities: Floats  # (actions,): what the acting agent would get from each action
+    utilities: Floats  # (actions,): what the acting agent would get from each action, net
     slack: Floats  # (local rows,): infinite for those that do not hold in the block
     stakes: Floats  # (local rows,): what a violation of each is judged against
-    amounts: Floats  # (r,): what a unit of mass adds to each of the block's coupling rows
+    amounts: Floats  # (r,): what a unit of mass adds to the block's coupling rows, less `carried`
     sizes: Floats  # (r,): what is at stake in those
+    blur: float  # the greatest share of a payoff's spread that is rounding
+    underflow: Fault | None
+
+    @property
+    def totals(self) -> Floats:
+        return self.net + self.levels
 
 
 @dataclass(frozen=True)
@@ -39,6 +56,8 @@ class Audit:
     rows: Floats  # each row's value, the objective first
     scales: Floats  # the size of each row
     violations: list[Violation]  # the worst first
+    net_objective: float  # without the program's offset
+    blur: float  # the greatest share of what is at stake that is rounding
 
     @property
     def objective(self) -> float:
@@ -58,39 +77,69 @@ class Audit:
 
 def statement(block: Block, contract: Contract) -> Statement:
     family, a, k = block.family, block.action, block.setting
-    totals, variation, size = np.zeros((3, block.accounts))
-    utilities = np.zeros(len(family.p))
-    everyone = np.arange(len(family.p))[:, None]
+    # A payoff's `spread` is how far it differs between outputs, and `moved` how far pay moves it.
+    net, variation, size, spread, moved, widest = np.zeros((6, block.accounts))
+    utilities, cost, underflow = np.zeros(len(family.p)), 0.0, None
     atoms = block.atoms(contract)
-    for part, (q, x, share) in zip(family.parts, atoms):
+    for part, drawn in zip(family.parts, atoms):
+        (q, x, share), own = drawn, part.accounts
         chance = share * family.p[a, k, q]
-        values = np.empty((len(q), len(part.accounts)))
+        values, moves = np.empty((2, len(q), len(own)))
         for payoff, span in zip(part.payoffs, part.spans):
-            values[:, span] = payoff.exact(a, k, q, x)
-        totals[part.accounts] += chance @ values
-        size[part.accounts] += chance @ abs(values)
+            values[:, span], moves[:, span] = at_stake.with_movement(payoff, a, k, q, x)
+            if payoff.grain:
+                size[own[span]] += payoff.grain
+            if payoff.may_underflow and chance @ payoff.underflows(a, k, q, x) > _UNSEEN_CHANCE:
+                underflow = payoff.underflow()
+        likeliest = int(chance.argmax())
+        apart = abs(values - values[likeliest])
+        net[own] += chance @ values
+        size[own] += chance @ abs(values)
         if part.space.free.sum() > 1:
-            size[part.accounts] += chance @ _cancelled(part, part.variant[a, k, q], x)
-        variation[part.accounts] += chance @ abs(values - part.base[a, k])
+            size[own] += chance @ _cancelled(part, part.variant[a, k, q], x)
+        variation[own] += chance @ abs(values - net_base(part)[a, k])
+        spread[own] += chance @ apart
+        moved[own] += chance @ moves
+        widest[own] += (apart + moves).max(0)
         if part.motivates:
-            theirs = part.payoffs[-1].exact(everyone, k, q, x) + np.zeros((1, 1, 1))
-            if part.region is not None:  # a deviation to an undefined utility is not open
-                theirs = np.where(np.isnan(theirs), -np.inf, theirs)
-                theirs = np.where(family.p[:, k, q, None] > 0, theirs, 0.0)
-            utilities += (family.p[:, k, q] * theirs[..., 0]) @ share
-    variation += abs(family.base[a, k])
-    scales = variation + CONSTANT_WEIGHT * size + 1e-3 * family.resolution
-    totals[0], scales[0] = 1, CONSTANT_WEIGHT
-    delivery = Delivery(a, k, atoms, utilities, scales)
-    amounts, sizes = block.coefficients @ totals, abs(block.coefficients) @ scales
+            worth, dearest = _under_each_action(part, a, k, drawn, likeliest)
+            utilities, cost = utilities + worth, cost + dearest
+    earnings = abs(family.base[a, k])
+    variation += earnings
+    least = 1e-3 * family.resolution
+    scales = at_stake.scale(variation, spread + moved + earnings, size) + least
+    net[0], scales[0] = 1, CONSTANT_WEIGHT
+    incentives = scales
+    if family.obedience is not None and cost > 0:
+        i, incentives = family.obedience.account, scales.copy()
+        tempting = spread[i] + cost + PAY_IN_INCENTIVES * moved[i]
+        incentives[i] = np.fmin(scales[i], at_stake.stake(tempting, size[i]))
+    delivery = Delivery(a, k, atoms, utilities, incentives)
+    amounts = block.coefficients @ (net + family.lift[k])
+    sizes = abs(block.coefficients) @ scales
     for measure, column, _, _ in family.averages:
         amounts[column], sizes[column] = np.array(measure.by_output(delivery)) @ family.p[a, k]
     slack, stakes = np.empty((2, family.local.count))
     for kind, start in zip(family.local.kinds, family.local.starts):
-        own = slice(start, start + kind.count)
-        slack[own], stakes[own] = kind.audit(delivery)
+        rows = slice(start, start + kind.count)
+        slack[rows], stakes[rows] = kind.audit(delivery)
     slack[~family.local.holds_in(a, k, np.arange(len(slack)))] = np.inf
-    return Statement(totals, variation, scales, utilities, slack, stakes, amounts, sizes)
+    blur = max(map(at_stake.blur, (widest + earnings).tolist(), size.tolist()))
+    figures = (variation, scales, utilities, slack, stakes, amounts, sizes)
+    return Statement(net, family.levels[k], *figures, blur, underflow)
+
+
+def _under_each_action(
+    part: Part, a: int, k: int, drawn: Atoms, usual: int
+) -> tuple[Floats, float]:
+    """The agent's net utility from each action; and the most that one changes it at usual pay."""
+    (q, x, share), p = drawn, part.p[:, k, drawn.output]
+    theirs = part.payoffs[-1].net(np.arange(len(p))[:, None], k, q, x) + np.zeros((1, len(q), 1))
+    theirs = theirs[..., 0]
+    cost = float(np.fmax.reduce(abs(theirs[:, usual] - theirs[a % len(theirs), usual])))
+    if part.region is not None:  # a deviation to an undefined utility is not open
+        theirs = np.where(p > 0, np.where(np.isnan(theirs), -np.inf, theirs), 0.0)
+    return (p * theirs) @ share, cost
 
 
 def _cancelled(part: Part, variants: Ints, x: Floats) -> Floats:
@@ -122,7 +171,7 @@ def audit(
     program: Program, contracts: list[Contract], masses: Floats, terms: Floats | None = None
 ) -> Audit:
     """With `terms`, the choices must also be what the program's schedule gives for them."""
-    rows, scales = np.zeros(len(program.rhs)), CONSTANT_WEIGHT * abs(program.rhs)
+    rows, scales = np.zeros((2, len(program.rhs)))
     pools = np.zeros(len(program.capacity))
     statements, found = [], [_violation(-masses.min(), 1, "mass")]
     for position, (contract, mass) in enumerate(zip(contracts, masses)):
@@ -157,10 +206,18 @@ def audit(
         found.append(_violation(1, 1, "class"))
     if program.filled:
         found.append(_violation(abs(pools / program.capacity - 1).max(), 1, "mass"))
-    else:  # here the rows are what counts heads
-        scales += abs(program.rhs)
-    short = np.where(program.equal, abs(rows - program.rhs), program.rhs - rows)
+    carried = program.carried
+    wanted = program.rhs - carried
+    short = np.where(program.equal, abs(rows - wanted), wanted - rows)
     short[0] = 0 * rows[0]
+    blur = max(own.blur for own in statements)
+    for r in np.flatnonzero(carried[1:]) + 1:  # a stated level is only known to its last digit
+        if short[r] > -np.spacing(abs(carried[r])):
+            blur = max(blur, at_stake.blur(scales[r], abs(carried[r])))
+    # Where pools need not be filled, the rows are what counts heads.
+    weight = ROUNDING_WEIGHT if program.filled else 1
+    scales[1:] += (weight * abs(wanted) + STATED_WEIGHT * abs(carried))[1:]
     missed = np.flatnonzero(~(short <= 0)).tolist()
     found += [_violation(short[r], scales[r], "row", r) for r in missed]
-    return Audit(statements, rows, scales, sorted(found, reverse=True))
+    stated = rows + np.append(program.offset, carried[1:])
+    return Audit(statements, stated, scales, sorted(found, reverse=True), float(rows[0]), blur)

@@ -51,7 +51,7 @@ def block_values(
                 gross = family.lagrangian(some, weights, at.rows, at.mu, gross=True)
                 values[these] += SUM_ROUNDING * gross.at([abs(f) for f in response.curves])
                 if family.obedience is not None:
-                    level = abs(family.level[family.obedience.account])
+                    level = abs(family.least_shift[family.obedience.account])
                     deviations = at.mu * (at.rows < family.obedience.count)
                     values[these] += SUM_ROUNDING * LAST_DIGIT * level * deviations.sum(1)
     if own.own_prices is not None:
@@ -75,7 +75,8 @@ def _room(program: Program, blocks: Ints, own: Multipliers, values: Floats) -> F
 
 def _rounding(program: Program, prices: Floats) -> Floats:
     """In prices · rhs, and in the last digit of rhs. A proof of infeasibility gets more room."""
-    sizes = abs(program.target) + np.where(prices[..., :1] == 0, 1, LAST_DIGIT) * abs(program.rhs)
+    stated = np.append(0.0, abs(program.rhs[1:]))
+    sizes = abs(program.target) + np.where(prices[..., :1] == 0, 1, LAST_DIGIT) * stated
     return SUM_ROUNDING * (abs(prices) * sizes).sum(-1)
 
 
@@ -136,16 +137,31 @@ def dual_bound(
     program: Program, multipliers: Multipliers | None, proof: Proof | None = None
 ) -> float:
     """An upper bound on the optimum: −∞ if they prove that nothing is feasible, ∞ if useless."""
-    if multipliers is None or not _admissible(program, multipliers):
+    if multipliers is None:
         return np.inf
-    prices, counted = multipliers.prices, ~multipliers.impossible
+    return bound_from(program, multipliers, bounded_blocks(program, multipliers, proof))
+
+
+def bounded_blocks(program: Program, multipliers: Multipliers, proof: Proof | None) -> Floats:
+    """A bound on each block's value. At common prices, it does not depend on `program.rhs`."""
+    if not _admissible(program, multipliers):
+        return np.full(max(program.blocks, 1), np.nan)
+    counted = ~multipliers.impossible
     if len(claimed := np.flatnonzero(multipliers.impossible)):
         counted[claimed] = ~is_impossible(program, claimed, multipliers.among(claimed), proof)
     values = all_values(program, multipliers, counted, True, proof)
     if multipliers.own_prices is not None:
         values[(multipliers.own_prices[:, 0] != 1) & counted] = np.inf
-        return combine(program, multipliers, values)
-    bound = combine(program, multipliers, values) + float(_rounding(program, prices))
+    return values
+
+
+def bound_from(program: Program, multipliers: Multipliers, values: Floats) -> float:
+    if np.isnan(values).any():
+        return np.inf
+    bound, prices = combine(program, multipliers, values), multipliers.prices
+    if multipliers.own_prices is not None:
+        return bound
+    bound += float(_rounding(program, prices))
     if prices[0] != 1:
         return -np.inf if prices[0] == 0 and bound < 0 else np.inf
     return np.inf if np.isnan(bound) else bound

@@ -5,7 +5,10 @@ from __future__ import annotations
 import math
 import sys
 from dataclasses import dataclass
-from typing import Generic, Literal, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
+
+from mhsolve.errors import Fault
+from mhsolve.tolerances import BLUR_FOR_FEASIBLE, BLUR_FOR_OPTIMAL
 
 # "failed" means neither a contract nor a proof. It becomes a SolverError, and never a result.
 Status = Literal["optimal", "feasible", "approximate", "stopped", "infeasible", "failed"]
@@ -47,28 +50,63 @@ class Certificate(Generic[A]):
     proved: bool  # false if the bound rests on a scan
     contradicted: bool = False  # the contract passes the audit, yet beats the bound
     remark: str = ""  # why the status is no better, where that would not be plain
+    gap: float = math.inf
+    refusal: Fault | None = None  # why no answer can be given to the problem as it is stated
+    blurred: bool = False  # rounding holds the status down, so trying again would not help
+    reusable: Any = None  # work that the certifier can take over to a like program
 
-    @property
-    def gap(self) -> float:
-        return math.inf if self.audit is None else max(self.bound - self.audit.objective, 0.0)
+
+_BLURRED = (
+    "Doubles cannot resolve what is at stake here: rounding is {:.0e} of it, since a utility is "
+    "mostly a constant. Take that constant out of the utility and of its reservation level: write "
+    "log1p(c / W) for log(W + c), or (c^(1 - g) - 1) / (1 - g) for crra(c, g) with g near 1."
+)
+_BEATEN = (
+    "The contract is worth {:.3g} more than the bound allows, so one of the two is wrong. {} "
+    "Neither is reported as proved."
+)
+_BEATEN_BY_ROUNDING = (
+    "It misses a constraint by {:.3g}, which is within tolerance but may buy that much: relax the "
+    "constraints a little, or lower solver.tolerance."
+)
+_BEATEN_SCAN = "The bound rests on a scan, which may have missed a peak: narrow the ranges."
 
 
 def verdict(
-    audit: A | None, bound: float, proved: bool, tolerance: float, stopped: bool = False
+    audit: A | None,
+    bound: float,
+    proved: bool,
+    tolerance: float,
+    stopped: bool = False,
+    *,
+    gap: float | None = None,
+    blur: float = 0.0,
 ) -> Certificate[A]:
-    """`stopped` says that the solver did not finish, which excuses an open gap or no contract."""
+    """`stopped` says that the solver did not finish, which excuses an open gap or no contract.
+
+    `gap` is bound − objective, if a level in both would drown it. `blur` is the share of what is at
+    stake that is rounding.
+    """
     if audit is None:
         if bound == -math.inf:
             return Certificate("infeasible", None, bound, proved)
         return Certificate("stopped" if stopped else "failed", None, bound, proved)
+    gap = bound - audit.objective if gap is None else gap
     allowed = tolerance * audit.scale or sys.float_info.min
     passes = audit.violations[0].relative <= tolerance
     # A value above the bound was bought with a violation, however small that may look.
-    contradicted = passes and audit.objective - bound > allowed
-    feasible = passes and not contradicted
+    contradicted = passes and -gap > allowed
+    blurred = blur > max(BLUR_FOR_OPTIMAL, tolerance)
+    feasible = passes and not contradicted and not blur > max(BLUR_FOR_FEASIBLE, tolerance)
     status: Status = "feasible" if feasible else "approximate"
-    if feasible and bound - audit.objective <= allowed:
+    if feasible and gap <= allowed and not blurred:
         status = "optimal"
     elif stopped:
         status = "stopped"
-    return Certificate(status, audit, bound, proved, contradicted)
+    remark = _BLURRED.format(blur) if blurred else ""
+    if contradicted and not blurred:
+        cause = _BEATEN_BY_ROUNDING.format(audit.max_violation) if proved else _BEATEN_SCAN
+        remark = _BEATEN.format(-gap, cause)
+    return Certificate(
+        status, audit, bound, proved, contradicted, remark, max(gap, 0.0), blurred=blurred
+    )

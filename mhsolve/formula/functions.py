@@ -159,6 +159,8 @@ FUNCTIONS: dict[str, Callable[..., Expr]] = {
     "exp": exp,
     "log": log,
     "ln": log,
+    "log1p": _primitive("log1p"),
+    "expm1": _primitive("expm1"),
     "log2": lambda x: log(x) / math.log(2),
     "log10": lambda x: log(x) / math.log(10),
     "abs": absolute,

@@ -18,8 +18,8 @@ class Separated(NamedTuple):
     shift: Expr
 
 
-def separate(expr: Expr, choices: Collection[str]) -> Separated:
-    """Move as much as algebra allows out of the curve.
+def separate(expr: Expr, choices: Collection[str], whole: Collection[Expr] = ()) -> Separated:
+    """Move as much as algebra allows out of the curve, but leave the nodes in `whole` as they are.
 
     The rules for powers, logarithms and exponentials can overflow or leave their domain where the
     whole formula does not, so the caller must check that the pieces are finite.
@@ -30,7 +30,7 @@ def separate(expr: Expr, choices: Collection[str]) -> Separated:
             return Separated(ONE, node, ZERO)
         if all(arg.curve is ZERO for arg in args):
             return Separated(ONE, ZERO, node)
-        return _combine(node, args) or Separated(ONE, node, ZERO)
+        return (node not in whole and _combine(node, args)) or Separated(ONE, node, ZERO)
 
     return expr.fold(visit)
 
@@ -62,6 +62,9 @@ def _combine(node: Expr, args: list[Separated]) -> Separated | None:
         return Separated(apply(node.op, m, n), apply(node.op, u, v), ZERO)
     if node.op == "exp" and x.shift.names:
         return Separated(apply("exp", x.shift), apply("exp", times(x.scale, x.curve)), ZERO)
+    if node.op == "expm1" and x.shift.names:
+        curve = apply("expm1", times(x.scale, x.curve))
+        return Separated(apply("exp", x.shift), curve, apply("expm1", x.shift))
     if x.curve is ZERO or not x.scale.names or not x.shift.equals(0):
         return None
     if node.op == "log":

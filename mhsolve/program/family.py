@@ -24,7 +24,7 @@ from mhsolve.program.part import Part
 from mhsolve.program.payoff import middle
 from mhsolve.program.rows import LocalRows
 from mhsolve.program.rows.kind import RowKind
-from mhsolve.program.rows.obedience import Obedience
+from mhsolve.program.rows.obedience import Obedience, net_base
 
 
 class Response(NamedTuple):
@@ -80,6 +80,8 @@ class Family:
     fixed_mass: bool = True  # whether its pools are always filled
     positions: Floats | None = None  # (actions, dimensions): where each action lies
     averages: tuple[Average, ...] = ()  # the coupling rows that are the user's own constraints
+    # (settings, accounts): where masses are not fixed, the levels that the program's `offset` holds
+    exempt: Floats | None = None
 
     @cached_property
     def local(self) -> LocalRows:
@@ -90,13 +92,47 @@ class Family:
         return self.kinds[0] if self.kinds and isinstance(self.kinds[0], Obedience) else None
 
     @cached_property
+    def has_levels(self) -> bool:
+        return any(payoff.has_level for part in self.parts for payoff in part.payoffs)
+
+    @cached_property
+    def levels(self) -> Floats:
+        """(settings, accounts): the constants that were taken out of the payoffs' formulas."""
+        levels = np.zeros((self.p.shape[1], self.coefficients.shape[2]))
+        for part in self.parts if self.has_levels else ():
+            for payoff, span in zip(part.payoffs, part.spans):
+                levels[:, part.accounts[span]] += payoff.level[0, :, 0]
+        return levels
+
+    @cached_property
+    def common(self) -> Floats:
+        """The share of those that is the same in every setting. No sum ever includes it."""
+        return _least(self.levels) * self.fixed_mass if self.has_levels else self.levels[0]
+
+    @cached_property
+    def lift(self) -> Floats:
+        """(settings, accounts): the share of them that the accounts do hold."""
+        if not self.has_levels:
+            return self.levels
+        lift = self.levels - (self.common if self.exempt is None else self.exempt)
+        for average in self.averages:  # its earnings hold the whole level of its own formula
+            row = self.coefficients[:, average.column]
+            own = row[:, average.account]
+            lift[:, average.account] = -(row * lift).sum(1) / np.where(own != 0, own, 1)
+        return lift
+
+    @cached_property
     def _shifts(self) -> Floats:
         shifts = np.zeros((*self.p.shape[:2], self.coefficients.shape[2]))
         for part in self.parts:
-            shifts[..., part.accounts] += part.base
+            shifts[..., part.accounts] += net_base(part)
         for average in self.averages:
             shifts[..., average.account] = average.earnings
-        return shifts
+        return shifts + self.lift if self.has_levels else shifts
+
+    @cached_property
+    def least_shift(self) -> Floats:
+        return _least(self._shifts.reshape(-1, self._shifts.shape[2])) * self.fixed_mass
 
     @cached_property
     def level(self) -> Floats:
@@ -105,13 +141,12 @@ class Family:
         Methods leave it out and move the right-hand sides instead, since a constant added to a
         utility would otherwise drown the differences that matter.
         """
-        shifts = self._shifts.reshape(-1, self._shifts.shape[2])
-        return shifts[abs(shifts).argmin(0), np.arange(shifts.shape[1])] * self.fixed_mass
+        return self.common + self.least_shift
 
     @cached_property
     def base(self) -> Floats:
         """Each account's sure earnings above its level: (actions, settings, accounts)."""
-        base = self._shifts - self.level
+        base = self._shifts - self.least_shift
         base[..., 0] = 1
         return base
 
@@ -200,3 +235,8 @@ class Family:
                 cells[i] = np.dstack([cells[i], (mu[..., None] * weight).swapaxes(1, 2)])
                 variants[i] = np.dstack([variants[i], variant.swapaxes(1, 2)])
         return Lagrangian(self.parts, constant, cells, variants)
+
+
+def _least(rows: Floats) -> Floats:
+    """Each column's entry of the least size."""
+    return rows[abs(rows).argmin(0), np.arange(rows.shape[1])]

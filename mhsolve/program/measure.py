@@ -13,7 +13,7 @@ import numpy as np
 from mhsolve.arrays import Floats, pick
 from mhsolve.program.payoff import Payoff
 from mhsolve.program.rows.kind import Delivery
-from mhsolve.tolerances import CONSTANT_WEIGHT
+from mhsolve.program.stakes import scale, with_movement
 
 
 class Piece(NamedTuple):
@@ -32,17 +32,21 @@ class Measure(NamedTuple):
     name: str
     pieces: tuple[Piece, ...]
 
-    def by_output(self, delivery: Delivery) -> tuple[Floats, Floats]:
-        """Its expectation after each output by the formulas as written, and what is at stake."""
+    def by_output(self, delivery: Delivery, net: bool = False) -> tuple[Floats, Floats]:
+        """Its expectation after each output, with or without its level; and what is at stake."""
         a, k, outputs = delivery.action, delivery.setting, self.pieces[0].factor.shape[2]
         values, sizes = np.zeros((2, outputs))
         for piece in self.pieces:
             q, x, share = delivery.atoms[piece.part]
-            drawn = (piece.payoff.exact(a, k, q, x) + np.zeros((len(q), 1)))[:, 0]
-            shift = pick(piece.shift, (a, k, q))
-            values += np.bincount(q, share * drawn, outputs)
-            size = abs(drawn - shift) + CONSTANT_WEIGHT * abs(shift)
-            sizes += np.bincount(q, share * size, outputs) + 1e-3 * piece.payoff.resolution
+            payoff = piece.payoff
+            drawn, moved = (value[:, 0] for value in with_movement(payoff, a, k, q, x))
+            shift = pick(payoff.net_shift, (a, k, q))[..., 0]
+            level = 0.0 if net else pick(payoff.level, (0, k, 0, 0))
+            values += np.bincount(q, share * (drawn + level), outputs)
+            curve, slack = abs(drawn - shift), 0.0 if net else abs(drawn + level)
+            size = curve + abs(shift + level) + payoff.grain
+            judged = scale(curve + slack, moved + slack, size)
+            sizes += np.bincount(q, share * judged, outputs) + 1e-3 * payoff.resolution
         return values, sizes
 
 
@@ -52,4 +56,4 @@ class Average(NamedTuple):
     measure: Measure
     column: int  # of the family's ledger
     account: int  # holds what the other accounts in that row leave out
-    earnings: Floats  # (actions, settings): that account's amount
+    earnings: Floats  # (actions, settings): that account's amount, if the others are net of levels

@@ -1,4 +1,7 @@
-"""A utility or a resource use, held as factors: scale × curve(choice) + shift."""
+"""A utility or a resource use, held as factors: scale × curve(choice) + shift.
+
+A constant that would drown the rest is kept apart, as its `level`. What is `net` leaves it out.
+"""
 
 from __future__ import annotations
 
@@ -9,15 +12,19 @@ from typing import Any
 import numpy as np
 
 from mhsolve import limits
-from mhsolve.arrays import Floats, Ints, distinct_contexts, pick
+from mhsolve.arrays import Flags, Floats, Ints, distinct_contexts, pick
 from mhsolve.errors import Fault, ProblemError, refusal
 from mhsolve.formula.calculus import ONE, ZERO, breaks, derivative, enclose, times
 from mhsolve.formula.expression import Expr, as_expr
 from mhsolve.formula.separation import Separated, separate
 from mhsolve.program.region import Region
 from mhsolve.program.space import Space
+from mhsolve.tolerances import MOST_STAKE
 
 _UNIT_SHAPE = (1, 1, 1, 1)
+_NO_LEVEL = np.zeros(_UNIT_SHAPE)
+_TINY = 1e-290  # near enough to the least double that products with it lose their digits
+_UNSEEN = 1e-13  # a curve that varies by less than this share of itself is all rounding
 _FAR_WORSE = 1e9  # times the largest size of a curve: it deters, and an LP can still hold it
 
 
@@ -51,18 +58,113 @@ class Payoff:
         self.formula, self.space, self.place = formula, space, place
         self.context = {name: values for name, values in context.items() if name in formula.names}
         self.floor: float | None = None  # what stands for an undefined value, if one can be met
+        self.rest, self.level = formula, _NO_LEVEL  # which add up to the formula
+        self.grain = 0.0  # the size whose rounding a continuous choice passes on to it
         self._factor(separate(formula, space.names))
         if not self._is_finite(region):
             self._factor(Separated(ONE, formula, ZERO))
             self._is_finite(region)
         self._fill_undefined()
+        if self._may_hide_level():
+            self._take_out_level(region)
+            self._check_resolution()
+
+    def _may_hide_level(self) -> bool:
+        """A quick test, which spares most formulas the search for one."""
+        values = self._sorted_sample
+        top, spread = abs(values[:, -1]), values[:, -1] - values[:, values.shape[1] // 2]
+        if not self.is_constant and (top >= MOST_STAKE * spread).any():
+            return True
+        most = MOST_STAKE * float(spread.min())
+        if abs(self.shift).max() > most:
+            spreads = np.ptp(self.shift, axis=(0, 2))
+            if (abs(self.shift).min((0, 2)) > most + MOST_STAKE * spreads).any():
+                return True
+            most += MOST_STAKE * spreads.max()
+        for node in self.formula.nodes:  # levels that cancel leave no trace in the values
+            if node.op in ("+", "-"):
+                if any(x.op == "constant" and abs(x.value) > max(most, 1) for x in node.args):
+                    return True
+            elif node.op == "^" and node.args[1].op == "constant":
+                if 0 < abs(node.args[1].value) * MOST_STAKE < 1:
+                    return True
+        return False
+
+    def _take_out_level(self, region: Region | None) -> None:
+        from mhsolve.formula.levels import split
+
+        space, context = self.space, self.context
+        fixed = [name for name, x in context.items() if x.shape[0] == x.shape[2] == 1]
+        points = space.points(space.sample).T.reshape(len(space.names), -1, *_UNIT_SHAPE)
+        level, rest, centred = split(self.formula, context | dict(zip(space.names, points)), fixed)
+        if rest is self.formula or not np.isfinite(height := level(context)).all():
+            return
+        as_written = dict(vars(self))
+        self.rest, self.level = rest, height + _NO_LEVEL
+        if any(node.names & set(space.free_names) for node in centred):
+            self.grain = float(abs(self.level).max())
+        del self._sorted_sample
+        for pieces in (separate(rest, space.names, centred), Separated(ONE, rest, ZERO)):
+            self._factor(pieces)
+            if self._is_finite(region):
+                self._fill_undefined()
+                return
+        vars(self).update(as_written)
+
+    def _check_resolution(self) -> None:
+        """Refuse a formula that the choice does change, but by less than a double can hold."""
+        top = float(abs(self.table).max())
+        if self.is_constant or np.ptp(self.table, axis=1).max() > max(_UNSEEN * top, _TINY):
+            return
+        space = self.space
+        moving = [name for name, axis in zip(space.names, space.axes) if len(axis) > 1]
+        if top < _TINY:
+            if moving and self.may_underflow:
+                raise ProblemError([self.underflow()])
+        elif not breaks(self.curve, moving) and any(
+            not derivative(self.curve, name).equals(0) for name in moving
+        ):
+            raise refusal(
+                self.place,
+                f"it is {self.table.flat[0]:.10g} at every choice, as far as doubles can tell. "
+                "Take that constant out of the formula, or change the units so that the choice "
+                "matters.",
+            )
+
+    @cached_property
+    def may_underflow(self) -> bool:
+        """Whether an exponential or a power rounds to 0 somewhere, and the curve with it."""
+        if not any(node.op in ("exp", "^") for node in self.rest.nodes):
+            return False
+        if abs(self._sorted_sample).min() * abs(self.scale).min() >= _TINY:
+            return False
+        points = self.space.points(self.space.sample).T[:, :, None, None, None, None]
+        values = {name: x[[0, -1]][:, :, [0, -1]] for name, x in self.context.items()}
+        return bool(np.any(_underflows(self.rest, values | dict(zip(self.space.names, points)))))
+
+    def underflows(self, action: int, setting: int, output: Ints, x: Floats) -> Flags:
+        """Whether that happens at each of these choices."""
+        cell = (action, setting, output)
+        curves = pick(self.scale, cell) * self.evaluate(pick(self.variant, cell), x)
+        lost = _underflows(self.rest, self._values(action, setting, output, x))
+        return np.any(lost & (abs(curves) < _TINY) & np.ones((len(x), 1), bool), axis=1)
+
+    def underflow(self) -> Fault:
+        """What to tell the user then."""
+        return Fault(
+            self.place,
+            "it underflows to 0, so that doubles cannot tell one choice from another. With CARA "
+            "utility, keep risk aversion × pay below 600: lower the coefficient to suit the units "
+            "of pay, or measure pay from a typical amount, as in cara(c - 1000, r).",
+        )
 
     def _factor(self, pieces: Separated) -> None:
         scale = pieces.scale(self.context) + np.zeros(_UNIT_SHAPE)
         usable = scale[np.isfinite(scale) & (scale != 0)]
         typical = middle(usable) if usable.size else 1.0
         self.scale = scale / typical  # so the curve has the sign and size of the payoff
-        self.shift = pieces.shift(self.context) + np.zeros(_UNIT_SHAPE)
+        self.net_shift = pieces.shift(self.context) + np.zeros(_UNIT_SHAPE)
+        self.shift = self.net_shift + self.level if self.has_level else self.net_shift
         self.curve = times(as_expr(typical), pieces.curve)
         self._bare, self._typical = pieces.curve, typical
 
@@ -91,6 +193,10 @@ class Payoff:
         return twin, numbers
 
     @property
+    def has_level(self) -> bool:
+        return self.level is not _NO_LEVEL
+
+    @property
     def is_constant(self) -> bool:
         """Whether the choice leaves it unchanged."""
         return self._bare is ZERO
@@ -106,6 +212,7 @@ class Payoff:
         self.floor = -_FAR_WORSE * (self.extent or 1.0)
         self.table = self._tabulate(len(self.table))
         self._fill_undefined()
+        vars(self).pop("_sorted_sample", None)
 
     def _fill_undefined(self) -> None:
         """Put numbers in their place, since even a weight of zero would spread a NaN."""
@@ -160,11 +267,19 @@ class Payoff:
         raise NotFiniteError([Fault(self.place, message)])
 
     def exact(self, action: Any, setting: int, output: Ints, x: Floats) -> Floats:
-        """The formula as written, (..., accounts). The audit uses this, and not the factors."""
+        """The formula's value, (..., accounts), level and all."""
+        net = self.net(action, setting, output, x)
+        return net + pick(self.level, (0, setting, 0)) if self.has_level else net
+
+    def net(self, action: Any, setting: int, output: Ints, x: Floats) -> Floats:
+        """The formula less its level, (..., accounts). The audit uses this, and not the factors."""
+        return self.rest(self._values(action, setting, output, x))
+
+    def _values(self, action: Any, setting: int, output: Ints, x: Floats) -> dict[str, Any]:
         values = {
             name: pick(array, (action, setting, output)) for name, array in self.context.items()
         }
-        return self.formula(values | {n: x[:, i, None] for i, n in enumerate(self.space.names)})
+        return values | {n: x[:, i, None] for i, n in enumerate(self.space.names)}
 
     def evaluate(self, variants: Ints, x: Floats, order: int = 0) -> Any:
         """Curves `variants` (..., t) at x (..., d); derivatives add one or two trailing d's."""
@@ -216,9 +331,14 @@ class Payoff:
         return int(np.all(low >= 0)) - int(np.all(high <= 0))
 
     @cached_property
+    def _sorted_sample(self) -> Floats:
+        """(variants, a few): each curve at points spread over the space, ascending."""
+        return np.sort(self.table[:, self.space.sample])
+
+    @cached_property
     def unit(self) -> float:
         """How much the curve varies near its top. The bottom can be 1e15 times as far away."""
-        values = np.sort(self.table[len(self.table) // 2, self.space.sample])
+        values = self._sorted_sample[len(self.table) // 2]
         drops = values[-1] - values[values < values[-1]]
         return float(min(8 * drops[len(drops) * 7 // 8], drops[0])) if len(drops) else 0.0
 
@@ -229,8 +349,19 @@ class Payoff:
     @cached_property
     def resolution(self) -> float:
         """The smallest size that the curve is seen to take, short of zero."""
-        sizes = abs(np.append(self.table[:, self.space.sample], self.table[:, :4]))
+        sizes = abs(np.append(self._sorted_sample, self.table[:, :4]))
         return float(sizes[sizes > 0].min(initial=self.unit))
+
+
+def _underflows(expr: Expr, values: Mapping[str, Any]) -> Any:
+    """Where an exponential or a power in the formula is too small for a double, but is not 0."""
+    lost = np.False_
+    for node in expr.nodes:
+        if node.op in ("exp", "^"):
+            argument = node.args[0](values)
+            positive = np.isfinite(argument) & ((argument != 0) | (node.op == "exp"))
+            lost = lost | (positive & (abs(node(values)) < _TINY))
+    return lost
 
 
 def _form(expr: Expr) -> list[tuple[Any, ...]]:

@@ -30,13 +30,14 @@ class Program:
     kind: ClassVar[str] = "lottery"  # names its modules in `solvers` and in `certificate`
 
     families: tuple[Family, ...]
-    rhs: Floats  # (rows,), and 0 for the objective
+    rhs: Floats  # (rows,). The objective is row 0 less its entry, which is 0 unless `centred`
     equal: Flags  # (rows,)
     capacity: Floats  # (pools,)
     one_block: bool = False  # no lottery over blocks
     sure_choice: bool = False  # no lottery within a cell
     schedule: Schedule | None = None  # choices must follow a formula with a few free terms
     measured_units: tuple[Floats, ...] | None = None  # per family, replacing its own guess
+    constant: float = 0.0  # added to the objective
 
     @cached_property
     def starts(self) -> Ints:
@@ -111,8 +112,18 @@ class Program:
     def with_rhs(self, rhs: Floats) -> Program:
         """The same program, in the same units, with other right-hand sides."""
         twin = copy(self)
-        vars(twin).update(rhs=rhs, target=rhs - self._constants)
+        vars(twin).update(rhs=rhs, target=rhs - self.carried - self._constants)
         return twin
+
+    @property
+    def offset(self) -> float:
+        """The level of the objective, which would drown the differences between contracts."""
+        return float(self.carried[0] - self.rhs[0])
+
+    @property
+    def centred(self) -> Program:
+        """The same program, without that."""
+        return self.with_rhs(np.append(self.carried[0], self.rhs[1:])) if self.offset else self
 
     def turned(self, level: float) -> Program:
         """The program that maximises row 1, while the objective becomes the row, at `level`."""
@@ -208,19 +219,33 @@ class Program:
         return all(family.fixed_mass for family in self.families)
 
     @cached_property
+    def carried(self) -> Floats:
+        """What the levels that no account holds add to each row."""
+        family, carried = self.families[0], np.zeros(len(self.rhs))
+        if family.has_levels:
+            carried = self._sure(family.common)
+            for average in family.averages:  # these rows are written in net amounts
+                carried[family.coupling[:, average.column]] = 0
+        carried[0] += self.constant
+        return carried
+
+    @cached_property
     def _constants(self) -> Floats:
-        """What the accounts' levels add to each row."""
+        return self._sure(self.families[0].least_shift)
+
+    def _sure(self, earnings: Floats) -> Floats:
+        """What it adds to each row that every block earns this much in each account."""
         family = self.families[0]
         if not self.filled:
             return np.zeros(len(self.rhs))
         settings = family.pool.searchsorted(np.arange(len(self.capacity)))
-        amounts = family.coefficients[settings] @ family.level * self.capacity[:, None]
+        amounts = family.coefficients[settings] @ earnings * self.capacity[:, None]
         return np.bincount(family.coupling[settings].ravel(), amounts.ravel(), len(self.rhs))
 
     @cached_property
     def target(self) -> Floats:
         """The right-hand sides net of the accounts' levels, which is how methods see them."""
-        return self.rhs - self._constants
+        return self.rhs - self.carried - self._constants
 
     @cached_property
     def row_units(self) -> Floats:

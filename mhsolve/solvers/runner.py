@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -42,7 +43,26 @@ class Runner:
         self.audit_seconds += perf_counter() - started
         return Outcome(method, solution, certificate)
 
+    def centred(self, program: Program, solve: Callable[[Program], Outcome]) -> Outcome:
+        """Solve the program without the level of its objective, and then put that back."""
+        if not (offset := program.offset):
+            return solve(program)
+        outcome = solve(program.centred)
+        details = outcome.solution.details
+        for stage in details.get("stages", ()):
+            if stage["objective"] is not None:
+                stage["objective"] += offset
+        if "trace" in details:
+            details["trace"]["dual_value"] = [x + offset for x in details["trace"]["dual_value"]]
+        found = outcome.certificate
+        if (audit := found.audit) is not None:
+            audit = replace(audit, rows=np.append(audit.objective + offset, audit.rows[1:]))
+        return replace(outcome, certificate=replace(found, audit=audit, bound=found.bound + offset))
+
     def run(self, method: str, program: Program) -> Outcome:
+        return self.centred(program, partial(self._run, method))
+
+    def _run(self, method: str, program: Program) -> Outcome:
         best: Outcome | None = None
         failure = SolverError("it found neither a contract nor a proof of infeasibility")
         scaled, fallbacks = program, _other_units(program)
@@ -131,7 +151,11 @@ class Runner:
 
 
 def _settled(outcome: Outcome) -> bool:
-    return outcome.certificate.status in ("optimal", "infeasible")
+    found = outcome.certificate
+    as_good_as_doubles_allow = found.blurred and found.status == "feasible"
+    return (
+        found.status in ("optimal", "infeasible") or as_good_as_doubles_allow or bool(found.refusal)
+    )
 
 
 def _delivered_units(program: Program, last: Outcome) -> Units | None:

@@ -20,20 +20,24 @@ def decentralise(
     problem: Problem,
     clubs: list[dict[str, Any]],
     multipliers: dict[str, Any],
+    gains: list[list[float]],
     charges: list[float],
     best_profit: float,
     scale: float,
 ) -> dict[str, Any]:
-    """`best_profit` bounds what any club could make, and `scale` is the size of the objective."""
+    """`gains` are the job prices in weighted utility, for each club and job.
+
+    `best_profit` bounds what any club could make, and `scale` is the size of the objective.
+    """
     rents, consumption = multipliers["endowments"], multipliers["consumption"]
     goods = rents | {"consumption": consumption, "weighted utility": 1.0}
     numeraire, unit = next((name, price) for name, price in goods.items() if price > 0)
-    weights = {kind.name: kind.weight for kind in problem.types}
-    utility, spending = dict.fromkeys(weights, 0.0), dict.fromkeys(weights, 0.0)
-    for club, charge in zip(clubs, charges):
+    names = [kind.name for kind in problem.types]
+    utility, spending = dict.fromkeys(names, 0.0), dict.fromkeys(names, 0.0)
+    for club, own_gains, charge in zip(clubs, gains, charges):
         club["job_prices"] = {}
-        for job, name in club["members"].items():
-            price = (weights[name] * club["utilities"][job] - multipliers["types"][name]) / unit
+        for (job, name), gain in zip(club["members"].items(), own_gains):
+            price = gain / unit
             club["job_prices"][job] = price
             utility[name] += club["mass"] * club["utilities"][job]
             spending[name] += club["mass"] * price

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from mhsolve import limits
-from mhsolve.arrays import Ints
+from mhsolve.arrays import Floats, Ints
 from mhsolve.certificate.audit import Audit, Statement
 from mhsolve.certificate.bound import all_values
 from mhsolve.certificate.verdict import Violation
@@ -34,6 +34,7 @@ from mhsolve.spec.problem import ClubKind, Problem
 
 SURPLUS, FIRST_JOB = 1, 2
 CONSUMPTION, FIRST_ENDOWMENT = 1, 2
+_SPARE_CAPACITY = 1.25  # times the most clubs that the population can form
 
 
 class Clubs:
@@ -51,12 +52,41 @@ class Clubs:
         stocks = [-stock for stock in problem.endowments.values()]
         rhs = np.array([0.0, 0.0, *stocks, *masses, *(0.0 for _ in averaged_names(problem))])
         rows = np.arange(len(rhs))
+        families = [self._family(kind) for kind in problem.clubs]
+        self.levels = self._type_levels(families)
+        weights = np.array([kind.weight for kind in problem.types])
+        most_clubs = sum(masses) / min(len(kind.jobs) for kind in problem.clubs)
         self.program = Program(
-            families=tuple(self._family(kind) for kind in problem.clubs),
+            families=tuple(map(self._exempted, problem.clubs, families)),
             rhs=rhs,
             equal=(rows >= self.first_type) & (rows < self.first_average),
-            capacity=np.array([sum(masses) / min(len(kind.jobs) for kind in problem.clubs)]),
+            # It must never bind, or it would take a price that belongs to the types.
+            capacity=np.array([_SPARE_CAPACITY * most_clubs]),
+            constant=float(weights * masses @ self.levels),
         )
+
+    def _type_levels(self, families: list[Family]) -> Floats:
+        """The level of utility that each type gets in every job, which no club need count."""
+        levels = np.full(len(self.problem.types), np.inf)
+        if not all(family.has_levels for family in families):
+            return np.zeros(len(levels))
+        for kind, family in zip(self.problem.clubs, families):
+            for j, members in enumerate(self._members(kind, family)):
+                for t in range(len(levels)):
+                    levels[t] = min(levels[t], *family.levels[members == t, FIRST_JOB + j], key=abs)
+        return levels
+
+    def _exempted(self, kind: ClubKind, family: Family) -> Family:
+        if not self.levels.any():
+            return family
+        exempt = np.zeros(family.levels.shape)
+        for j, members in enumerate(self._members(kind, family)):
+            exempt[:, FIRST_JOB + j] = self.levels[members]
+        return replace(family, exempt=exempt)
+
+    def _members(self, kind: ClubKind, family: Family) -> tuple[Ints, ...]:
+        """For each job, the type that fills it in each setting."""
+        return self._unpack(kind, np.arange(family.p.shape[1]))[1:]
 
     def _unpack(self, kind: ClubKind, setting: Any) -> tuple[Any, ...]:
         """A setting as its input, then the type in each job."""
@@ -157,10 +187,14 @@ class Clubs:
             clubs.append(self._club(contract, float(mass), own))
             masses[clubs[-1]["kind"]] += float(mass)
         prices = base.reported_prices(program, solution).tolist()
+        type_prices = prices[self.first_type : self.first_average]
         multipliers = {
             "consumption": prices[CONSUMPTION],
             "endowments": dict(zip(problem.endowments, prices[FIRST_ENDOWMENT:])),
-            "types": {t.name: 0.0 - x for t, x in zip(problem.types, prices[self.first_type :])},
+            "types": {
+                kind.name: kind.weight * level - price
+                for kind, level, price in zip(problem.types, self.levels.tolist(), type_prices)
+            },
             "incentives": incentives,
         }
         about = [{"club": i, "recommended": club["at"]} for i, club in enumerate(clubs)]
@@ -176,7 +210,11 @@ class Clubs:
         profit = np.nan
         if (found := solution.multipliers) is not None:
             profit = float(all_values(program, found, ~found.impossible).max())
-        supported = decentralise(problem, clubs, multipliers, charges, profit, audit.scale)
+        gains = [
+            self._gains(contract, own, type_prices)
+            for contract, own in zip(solution.contracts, audit.statements)
+        ]
+        supported = decentralise(problem, clubs, multipliers, gains, charges, profit, audit.scale)
         supported["notes"] += self.notes
         return supported | {
             "contract": rows,
@@ -186,6 +224,14 @@ class Clubs:
             "expected": base.expectations(rows),
             "masses": masses,
         }
+
+    def _gains(self, contract: Contract, own: Statement, type_prices: list[float]) -> list[float]:
+        """For each job, its member's weighted utility less his type's multiplier."""
+        block = self.program.block(contract.block)
+        utilities = (own.net + block.family.lift[block.setting])[FIRST_JOB:]
+        members = self._unpack(self._kind(block), block.setting)[1:]
+        types = self.problem.types
+        return [float(types[t].weight * u + type_prices[t]) for t, u in zip(members, utilities)]
 
     def _row_name(self, row: int) -> str:
         if row == CONSUMPTION:

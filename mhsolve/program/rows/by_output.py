@@ -65,15 +65,18 @@ class Increasing(RowKind):
         self.lower, self.higher = lower, higher
 
     def constants(self, a: Ints, k: Ints, rows: Ints) -> Floats:
-        high, low = (_shift(self.ordering, a, k, q[rows]) for q in (self.higher, self.lower))
-        return high - low
+        rise = np.zeros(np.broadcast(a, k, rows).shape)
+        for piece in self.measure.pieces if self.ordering is self.measure else ():
+            shift = np.broadcast_to(piece.payoff.net_shift[..., 0], piece.shift.shape)
+            rise += shift[a, k, self.higher[rows]] - shift[a, k, self.lower[rows]]
+        return rise
 
     def terms(self, a: Ints, k: Ints, rows: Ints) -> list[Term]:
         high = _terms(self.ordering, 1, a, k, self.higher[rows])
         return high + _terms(self.ordering, -1, a, k, self.lower[rows])
 
     def audit(self, delivery: Delivery) -> tuple[Floats, Floats]:
-        values, sizes = self.measure.by_output(delivery)
+        values, sizes = self.measure.by_output(delivery, net=True)
         usual = self.parts[0].p[delivery.action, delivery.setting] @ sizes
         return values[self.higher] - values[self.lower], usual + sizes[self.lower]
 

@@ -14,6 +14,19 @@ _ROWS_PER_ROUND = 4
 _LEAST_DISTANCE = 1e-3  # between two actions' distributions, so that twins get a usable unit
 
 
+def net_base(part: Part) -> Floats:
+    """`part.base` without the payoffs' levels, to its last digit: (actions, settings, terms)."""
+    if not any(payoff.has_level for payoff in part.payoffs):
+        return part.base
+    base = np.empty(part.base.shape)
+    for payoff, span in zip(part.payoffs, part.spans):
+        shift = payoff.net_shift
+        base[..., span] = (
+            (part.p[..., None] * shift).sum(2) if shift.shape[2] > 1 else shift[:, :, 0]
+        )
+    return base
+
+
 class Obedience(RowKind):
     """It comes first among a family's kinds, so that a row's number is its deviation's."""
 
@@ -25,7 +38,7 @@ class Obedience(RowKind):
         self.account = int(self.motivating[0][1].accounts[-1])
         self.own_curves = all(part.separable for part in parts)
         # (actions, settings): the agent's utility apart from what the contract chooses.
-        self.effort = np.sum([part.base[..., -1] for _, part in self.motivating], axis=0)
+        self.effort = np.sum([net_base(part)[..., -1] for _, part in self.motivating], axis=0)
 
     def constants(self, a: Ints, k: Ints, rows: Ints) -> Floats:
         return self.effort[a, k] - self.effort[rows, k]
