@@ -85,9 +85,8 @@ class Payoff:
             if node.op in ("+", "-"):
                 if any(x.op == "constant" and abs(x.value) > max(most, 1) for x in node.args):
                     return True
-            elif node.op == "^" and node.args[1].op == "constant":
-                if 0 < abs(node.args[1].value) * MOST_STAKE < 1:
-                    return True
+            elif node.op == "^" and _is_tiny_power(node.args[1]):
+                return True
         return False
 
     def _take_out_level(self, region: Region | None) -> None:
@@ -351,6 +350,10 @@ class Payoff:
         """The smallest size that the curve is seen to take, short of zero."""
         sizes = abs(np.append(self._sorted_sample, self.table[:, :4]))
         return float(sizes[sizes > 0].min(initial=self.unit))
+
+
+def _is_tiny_power(power: Expr) -> bool:
+    return power.op == "constant" and 0 < abs(power.value) * MOST_STAKE < 1
 
 
 def _underflows(expr: Expr, values: Mapping[str, Any]) -> Any:
