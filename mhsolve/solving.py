@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mhsolve.certificate import certifier
-from mhsolve.errors import SolverError, about, refusal
+from mhsolve.errors import ProblemError, SolverError, about, refusal
 from mhsolve.infeasibility import why_infeasible
 from mhsolve.models import module_of
 from mhsolve.models.base import Model, choice_space
@@ -120,6 +120,8 @@ def _described(
 ) -> dict[str, Any]:
     program = model.program
     solution, certificate = outcome.solution, outcome.certificate
+    if certificate.refusal is not None:
+        raise ProblemError([certificate.refusal])
     if certificate.status == "failed":
         raise SolverError("it found neither a contract nor a proof of infeasibility")
     fields = verdict_fields(outcome) | {"size": program.size} | solution.details
@@ -157,12 +159,9 @@ def verdict_fields(outcome: Outcome[Any]) -> dict[str, Any]:
     elif certificate.status == "stopped":
         found = "the gap closed" if certificate.audit else "any contract was found"
         fields["message"] = f"Stopped before {found}."
-    if certificate.contradicted:
-        fields["message"] = (
-            "The problem lies on the edge of what is feasible, where rounding decides the value. "
-            "Relax the constraint a little, or widen the ranges."
-        )
-    elif math.isfinite(certificate.bound):
+    if certificate.remark:
+        fields["message"] = f"{fields.get('message', '')} {certificate.remark}".strip()
+    if math.isfinite(certificate.bound) and not certificate.contradicted:
         fields["bound"] = certificate.bound
         fields["bound_kind"] = "proved" if certificate.proved else "numerical"
     if not certificate.proved:
@@ -174,7 +173,7 @@ def verdict_fields(outcome: Outcome[Any]) -> dict[str, Any]:
         fields |= {"objective": audit.objective, "max_violation": audit.max_violation}
         fields["objective_scale"] = audit.scale
         if "bound" in fields:
-            fields["gap"] = max(certificate.bound - audit.objective, 0.0)
+            fields["gap"] = certificate.gap
     return fields
 
 

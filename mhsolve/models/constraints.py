@@ -182,7 +182,7 @@ class Constraints:
         """Enter the measure's row in the ledger."""
         ledger[:, column, account], earnings = 1, np.zeros(self.p.shape[:2])
         for piece in measure.pieces:
-            shift = piece.shift
+            shift = piece.payoff.net_shift[..., 0]
             if piece.curve is not None:
                 part = self.parts[piece.part]
                 known = part.payoffs[piece.curve]
@@ -190,8 +190,8 @@ class Constraints:
                 where = np.unravel_index(abs(scale).argmax(), scale.shape)
                 ratio = piece.factor[where] / scale[where] if scale[where] else 0.0
                 ledger[:, column, part.accounts[piece.curve]] += ratio
-                shift = shift - ratio * known.shift[..., 0]
-            earnings += (self.p * shift).sum(2)
+                shift = shift - ratio * known.net_shift[..., 0]
+            earnings += (self.p * shift).sum(2) + piece.payoff.level[:, :, 0, 0]
         return Average(measure, column, account, earnings)
 
     def _kind(self, constraint: Constraint, measure: Measure) -> RowKind:

@@ -264,6 +264,7 @@ def _verify_policy(
         faults.append(f"the contract is worth {objective:.12g}, and not the {claimed:.12g} claimed")
     worst = max(report.max_violation for report in audits)
     report = {"format": FORMAT, "version": __version__, "valid": not faults, "optimal": None}
+    report |= {"bound": None, "gap": None, "objective_scale": scale, "exact": False}
     report |= {"objective": objective, "max_violation": worst, "faults": faults, "notes": notes}
     return dict(strict(report))
 

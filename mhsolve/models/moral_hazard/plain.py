@@ -169,7 +169,7 @@ class MoralHazard:
                     "probability": float(mass),
                     "agent_utility": float(own.totals[AGENT]),
                     "principal_utility": float(own.totals[PRINCIPAL]),
-                    "utility_by_action": own.utilities.tolist(),
+                    "utility_by_action": (own.utilities + own.levels[AGENT]).tolist(),
                 }
             )
         totals = solution.masses @ [own.totals for own in audit.statements]
