@@ -15,7 +15,7 @@ from typing import Any
 from mhsolve.errors import ProblemError, about, failure
 from mhsolve.planning import plan
 from mhsolve.result import Result
-from mhsolve.solving import solve
+from mhsolve.solving import solve_many
 from mhsolve.spec.loader import load, reload
 from mhsolve.spec.problem import Problem
 from mhsolve.sweeping.axes import Axes
@@ -170,13 +170,3 @@ def _run_length(first: Problem, axes: Axes, method: str | None) -> int:
             return 1
         length = min(length, _RUN_VARIABLES // (problem.technology.size * problem.choice.size))
     return length if length >= _SHORTEST_RUN else 1
-
-
-def solve_many(
-    problems: list[Problem], method: str | None, time_limit: float | None
-) -> Iterator[Result | Exception]:
-    for problem in problems:
-        try:
-            yield solve(problem, method, time_limit=time_limit)
-        except Exception as error:
-            yield error
