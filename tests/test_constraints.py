@@ -86,7 +86,8 @@ def test_the_price_of_monotone_pay_is_in_units_of_pay():
 
 
 def test_a_test_becomes_an_exact_limit_of_continuous_pay():
-    result = solved("karaivanov", {"c.continuous": True, "constraints.always.cap": "c^2 <= q / 40"})
+    settings = {"c.continuous": True, "constraints.always.cap": "c^2 <= q / 40"}
+    result = solved("karaivanov", settings | {"formulation.reservation_utility": 2.5})
     assert result.status == "optimal" and result.bound_kind == "proved"
     assert max(row["at"]["c"] for row in result.contract) == pytest.approx(
         (3 / 40) ** 0.5, abs=1e-14

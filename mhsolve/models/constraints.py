@@ -36,9 +36,15 @@ _LEAST_UTILITY = -1e60  # on a range, where −∞ is left out: its slopes and p
 class Constraints:
     """Builds one family under the constraints: each `part` in turn, and then `imposed_on`."""
 
-    def __init__(self, problem: Problem, p: Floats, accounts: int, sure: bool = False) -> None:
-        """`accounts` counts the family's own. `sure` says that choices are not random."""
-        self.problem, self.p, self.accounts, self.sure = problem, p, accounts, sure
+    def __init__(
+        self, problem: Problem, p: Floats, accounts: int, sure: bool = False, one_part: bool = False
+    ) -> None:
+        """`accounts` counts the family's own. `sure` says that choices are not random.
+
+        With `one_part`, no other part feeds the same accounts, so `on_average` rows can use them.
+        """
+        self.problem, self.p, self.accounts = problem, p, accounts
+        self.sure, self.one_part = sure, one_part
         self.parts: list[Part] = []
         self.notes: list[str] = []
         self._pieces: dict[str, list[Piece]] = defaultdict(list)
@@ -103,7 +109,8 @@ class Constraints:
                 multiple = payoff.multiple_of(known)
                 # A coupling row can only take a whole account, at one coefficient.
                 if multiple is not None and (
-                    constraint.kind != "on_average" or np.ptp(multiple / known.scale) == 0
+                    constraint.kind != "on_average"
+                    or (self.one_part and np.ptp(multiple / known.scale) == 0)
                 ):
                     curve, factor = (-1 if known is payoffs[-1] else i), multiple
                     break

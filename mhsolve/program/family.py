@@ -85,7 +85,7 @@ class Family:
 
     @cached_property
     def local(self) -> LocalRows:
-        return LocalRows(self.kinds or ())
+        return LocalRows(self.kinds)
 
     @cached_property
     def obedience(self) -> Obedience | None:

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -283,11 +283,3 @@ def _local_entries(family: Family, part: Part) -> int:
         return 2 * len(family.local.kinds)
     deviations = family.obedience.count - 1 if part.motivates else 0
     return deviations + 2 * (len(family.kinds) - 1)
-
-
-def __getattr__(name: str) -> Any:  # until the screening model imports these from their home
-    if name not in ("Multipliers", "Solution"):
-        raise AttributeError(name)
-    from mhsolve.program import solution
-
-    return getattr(solution, name)

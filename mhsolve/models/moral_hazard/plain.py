@@ -118,7 +118,7 @@ class MoralHazard:
         self.first_average = len(rhs)
         rhs += [0.0] * len(averaged_names(problem))
         sure = base.forbids_random_choice(problem, space)
-        constraints = Constraints(problem, base.probabilities(problem), accounts=3, sure=sure)
+        constraints = Constraints(problem, base.probabilities(problem), 3, sure, one_part=True)
         assert problem.principal is not None and problem.agent is not None
         utilities, context = (problem.principal, problem.agent), base.economy_context(problem)
         pay = constraints.part(utilities, context, space, (PRINCIPAL, AGENT), motivates=True)
