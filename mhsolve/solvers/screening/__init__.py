@@ -81,7 +81,7 @@ def obstacle(program: Screening, method: str, max_nonzeros: int) -> str | None:
 def _sparsely(search: Search, method: str) -> None:
     record, program = search.record, search.program
     if method == "hybrid":
-        search.climb(search.start, search.starts.guide)
+        search.first_climb()
         record.stage("MPEC", f"one bundle for each of {program.types:,} types")
     if record.settled or (method == "hybrid" and program.sure):
         return
@@ -127,10 +127,10 @@ def _without_lotteries(search: Search) -> None:
         )
         record.solution.notes.insert(0, note)
         if heir == "hybrid":
-            search.climb(search.start, search.starts.guide)
+            search.first_climb()
         record.method = heir
     if not record.settled:
-        with_ranges(search, search.start) if program.continuous else on_grids(search)
+        with_ranges(search) if program.continuous else on_grids(search)
 
 
 def written_out(program: Screening, runner: Runner) -> Program:

@@ -20,6 +20,11 @@ def every_lie(program: Screening) -> Ints:
     return np.argwhere(~np.eye(program.types, dtype=bool)) if program.hidden else NO_LIES
 
 
+def traits(program: Screening) -> int:
+    """In how many parameters the types differ."""
+    return sum(bool(np.ptp(values)) for values in program.traits.values())
+
+
 def neighbouring(program: Screening) -> Ints:
     """The lies between types whose parameters rank next to each other."""
     if program.types <= _FEW_TYPES or not program.hidden:

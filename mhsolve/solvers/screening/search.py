@@ -15,7 +15,7 @@ from mhsolve.program.screening.menu import NO_LIES, Menu, Prices
 from mhsolve.program.screening.program import Screening, in_turns
 from mhsolve.program.screening.stakes import Units
 from mhsolve.solvers.backends.interior import FINE, End, maximise
-from mhsolve.solvers.screening.lies import neighbouring
+from mhsolve.solvers.screening.lies import Temptations, neighbouring, traits
 from mhsolve.solvers.screening.linear import LotteryLP
 from mhsolve.solvers.screening.matrix import every_choice
 from mhsolve.solvers.screening.merging import merged, narrowed
@@ -86,9 +86,16 @@ class Search:
             return record.offer(menu)
         tidy = problem.prices(end, tidy=True)
         kept = record.offer(menu, problem.prices(end) if bounding else None, tidy)
+        if kept:
+            self.lies = np.unique(np.concatenate([self.lies, tidy.lies]), axis=0)
         if bounding and not record.settled:
             record.offer(record.solution.menu, tidy)
         return kept
+
+    def first_climb(self) -> None:
+        """Lies are eased where types differ in the shape of a curve, which no coordinates straighten."""
+        ease = 1.0 if Temptations(self.program).entangled and traits(self.program) > 1 else 0.0
+        self.climb(self.start, self.starts.guide, ease=ease)
 
     def own_best(self, accuracy: float) -> Menu:
         """Each type's best bundle among those that pay for themselves."""
@@ -107,10 +114,10 @@ class Search:
             if found := self.solved(full, pooled, NO_LIES, self.starts.guide, pooled=True):
                 self.record.offer(found[0])
 
-    def first_best(self, start: Menu) -> None:
+    def first_best(self) -> None:
         """Its prices always give a bound, if a loose one."""
         full = replace(self.program, hidden=False)
-        if found := self.solved(full, start, NO_LIES, self.starts.guide, 1e-8):
+        if found := self.solved(full, self.start, NO_LIES, self.starts.guide, 1e-8):
             self.record.offer(self.record.solution.menu, found[1].prices(found[2]))
 
     def lottery_lp(self, whole: bool, most_rounds: int | None = None, gap: float = 0.0) -> None:

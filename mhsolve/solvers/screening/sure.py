@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -21,6 +22,7 @@ _COARSE_ATOMS = 6_000
 _FEW_TYPES = 12  # for which the optimum with lotteries is worth finding, as a bound and a start
 _ROUNDS, _ROUGH_GAP = 150, 1e-7  # of that search
 _NUDGE = 0.05  # of each variable's size
+_BARRIERS, _EASE = (3e-4, 2e-3), 10.0  # of the restarts, in turn: the best of those measured
 
 
 def on_grids(search: Search, nodes: int | None = None) -> None:
@@ -44,24 +46,36 @@ def on_grids(search: Search, nodes: int | None = None) -> None:
         record.solution.notes.append(f"The integer search {cause}.")
 
 
-def with_ranges(search: Search, start: Menu) -> None:
+def with_ranges(search: Search) -> None:
     """Local optima from several starts, the obvious menus, and what bounds can be had."""
-    record, program, options = search.record, search.program, search.options.hybrid
-    smooth = is_smooth(program)
-    search.first_best(start)
-    if not smooth and (coarse := _coarse(search)) is not None:
+    record, smooth = search.record, is_smooth(search.program)
+    search.first_best()
+    if not (smooth or record.settled) and (coarse := _coarse(search)) is not None:
         record.offer(coarse)
         search.climb(coarse, search.starts.guide, barrier=1e-4)
         record.stage("integer", "on a coarse grid, and on from there")
-    if not record.settled and (program.types <= _FEW_TYPES or not smooth or not record.feasible):
+    if search.program.types <= _FEW_TYPES or not smooth:
+        _with_lotteries(search)
+    _restart(search)
+    if not record.feasible and search.relaxed is None:  # it may prove that nothing is
+        _with_lotteries(search)
+        _restart(search)
+
+
+def _with_lotteries(search: Search) -> None:
+    if not search.record.settled and search.relaxed is None:
         search.lottery_lp(False, _ROUNDS, _ROUGH_GAP)
-        record.stage("LP", "with lotteries, for a bound")
+        search.record.stage("LP", "with lotteries, for a bound")
+
+
+def _restart(search: Search) -> None:
+    record, most = search.record, search.options.hybrid.starts
     if record.settled:
         return
     tried = idle = 0
-    patience = options.starts if program.types <= _FEW_TYPES else options.starts // 4
-    for menu, how in _starts(search, start):
-        if record.settled or tried >= options.starts - 1 or (idle >= patience and record.feasible):
+    patience = most if search.program.types <= _FEW_TYPES else most // 4
+    for menu, how in itertools.islice(_starts(search), most - 1):
+        if record.settled or (idle >= patience and record.feasible):
             break
         improved = search.climb(menu, bounding=False, **how)
         tried, idle = tried + 1, 0 if improved else idle + 1
@@ -72,25 +86,28 @@ def with_ranges(search: Search, start: Menu) -> None:
             search.climb(best, search.starts.guide, bounding=False)
         if record.solution.shadow is not None:
             record.offer(record.solution.menu, record.solution.shadow)
-    record.stage("MPEC", f"{tried + 1} starts without lotteries")
+    record.stage("MPEC", f"{tried} more starts without lotteries")
 
 
-def _starts(search: Search, start: Menu) -> Iterator[tuple[Menu, dict[str, Any]]]:
-    """The lotteries' centres; the first start with lies eased; then draws, and nudges."""
-    program, space, guide = search.program, search.program.space, search.starts.guide
+def _starts(search: Search) -> Iterator[tuple[Menu, dict[str, Any]]]:
+    """The lotteries' centres, and then in turn draws from them and nudges of the best so far.
+
+    Local optima differ in which types share a bundle. With lies eased, one can slip past another.
+    """
+    program, space, record = search.program, search.program.space, search.record
     random = np.random.default_rng(search.options.hybrid.seed)
     relaxed = search.relaxed[0] if search.relaxed else None
     if relaxed is not None:
         yield collapsed(space, relaxed, relaxed.share), {"guide": relaxed, "barrier": 1e-4}
-    yield start, {"guide": guide, "ease": 10.0}
-    while True:
+    for barrier in itertools.cycle(_BARRIERS):
+        best = record.solution.menu or search.start
+        moves = _NUDGE * random.normal(size=(program.types, 1)) * amounts(program, best)
+        x = np.clip(best.x + np.where(space.free, moves, 0), *program.limits)
+        guide = best if record.feasible else search.starts.guide
+        yield Menu.sure(x), {"guide": guide, "barrier": barrier, "ease": _EASE}
         if relaxed is not None:
             weights = random.exponential(size=len(relaxed.x)) ** 2
             yield collapsed(space, relaxed, weights), {"guide": relaxed, "barrier": 1e-3}
-        best = search.record.solution.menu or start
-        moves = _NUDGE * random.normal(size=(program.types, 1)) * amounts(program, best)
-        x = np.clip(best.x + np.where(space.free, moves, 0), *program.limits)
-        yield Menu.sure(x), {"guide": best, "barrier": 1e-3, "ease": 1.0}
 
 
 def _coarse(search: Search) -> Menu | None:
