@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from mhsolve.arrays import Floats, Ints
-from mhsolve.program.cells.climb import Terms
+from mhsolve.program.cells.batch import Terms
 from mhsolve.program.cells.search import CellBounds, CellSearch, spans
 from mhsolve.program.payoff import Payoff
 from mhsolve.program.region import Region

@@ -42,12 +42,13 @@ class Region:
         names = {name for requirement in requirements for name in requirement.test.names}
         self.context = {name: values for name, values in context.items() if name in names}
         # `number` broadcasts over (actions, settings, outputs, 1).
-        self.number, self._arguments = distinct_contexts(self.context)
+        self.number, self.arguments = distinct_contexts(self.context)
         count = int(self.number.max()) + 1
         self.low, self.high = np.tile(space.low, (count, 1)), np.tile(space.high, (count, 1))
-        # Whether the limits say all there is to say about the continuous variables.
-        exact = [self._limit(test) for r in requirements for test in conjuncts(r.test)]
-        self.is_box = all(exact)
+        tests = [test for r in requirements for test in conjuncts(r.test)]
+        # The tests that the limits do not express, and whether those are all about grids.
+        self.remaining = [test for test in tests if not self._limit(test)]
+        self.is_box = not any(test.names & set(space.free_names) for test in self.remaining)
         self.allowed = self._tabulate()  # (numbers, points of the space)
         if self.is_box:
             self._merge_equals()
@@ -73,7 +74,7 @@ class Region:
 
     def admits(self, number: Ints, x: Floats) -> Flags:
         """Whether cells with these numbers (...) allow the choices x (..., d)."""
-        values = {name: column[number] for name, column in self._arguments.items()}
+        values = {name: column[number] for name, column in self.arguments.items()}
         values |= {name: x[..., i] for i, name in enumerate(self.space.names)}
         passed = np.ones(np.broadcast_shapes(number.shape, x.shape[:-1]), bool)
         for requirement in self.requirements:
@@ -96,7 +97,7 @@ class Region:
                 f"{limits.TABLE_ENTRIES:,}. Use coarser grids.",
             )
         upright = (-1,) + (1,) * len(space.axes)
-        values = {name: column.reshape(upright) for name, column in self._arguments.items()}
+        values = {name: column.reshape(upright) for name, column in self.arguments.items()}
         values |= space.mesh()
         verdicts = [passes(requirement, values) for requirement in self.requirements]
         allowed = np.ones((count, *space.shape), bool)
@@ -122,9 +123,11 @@ class Region:
     def _limit(self, test: Expr) -> bool:
         """Narrow the limits by one test. False if limits cannot express it."""
         free = [name for name in self.space.free_names if name in test.names]
-        if not free:
-            return True
-        if test.op not in ("<", "<=", "==") or len(test.names & set(self.space.names)) > 1:
+        if (
+            not free
+            or test.op not in ("<", "<=", "==")
+            or len(test.names & set(self.space.names)) > 1
+        ):
             return False
         name, (lesser, greater) = free[0], test.args
         axis, slack = self.space.names.index(name), greater - lesser
@@ -147,7 +150,7 @@ class Region:
         if any(node.op not in ("min", "max", "abs") for node in breaks(slack, [name])):
             return None
         cuts = np.linspace(self.low[:, axis], self.high[:, axis], _PIECES + 1)
-        boxes: dict[str, Any] = {n: (column, column) for n, column in self._arguments.items()}
+        boxes: dict[str, Any] = {n: (column, column) for n, column in self.arguments.items()}
         least, most = enclose(derivative(slack, name), boxes | {name: (cuts[:-1], cuts[1:])})
         rises, falls = (
             np.all(np.broadcast_to(x, cuts[1:].shape), 0) for x in (least >= 0, most <= 0)
@@ -160,7 +163,7 @@ class Region:
         strict, width = test.op == "<", self.space.width[self.space.names.index(name)]
 
         def holds(x: Floats) -> Flags:
-            values = self._arguments | {name: x}
+            values = self.arguments | {name: x}
             left, right = lesser(values), greater(values)
             return np.broadcast_to(left < right if strict else left <= right, x.shape)
 
@@ -169,7 +172,7 @@ class Region:
             (y for x, y in (test.args, test.args[::-1]) if x.op == "name" and x.value == name), None
         )
         if other is not None and name not in other.names:
-            good = other(self._arguments) + 0 * good
+            good = other(self.arguments) + 0 * good
         else:
             for _ in range(_HALVINGS):
                 middle = (good + bad) / 2
@@ -181,7 +184,7 @@ class Region:
             step = np.maximum(INSIDE_RANGE * width, 4 * SAME_NUMBER * abs(good))
             for _ in range(_PIECES):
                 inside = good + np.sign(start - end) * step
-                clear = _verdict(test, self._arguments | {name: inside}) == 1
+                clear = _verdict(test, self.arguments | {name: inside}) == 1
                 if np.all(clear | ~holds(start)):
                     break
                 step = np.where(clear, step, 100 * step)
@@ -201,7 +204,7 @@ class Region:
         _, kept, merged = np.unique(keys.view(f"V{keys.shape[1]}").ravel(), True, True)
         self.number, self.allowed = merged[self.number], self.allowed[kept]
         self.low, self.high = self.low[kept], self.high[kept]
-        self._arguments = {name: column[kept] for name, column in self._arguments.items()}
+        self.arguments = {name: column[kept] for name, column in self.arguments.items()}
 
     def _at_limits(self) -> Flags:
         """Whether each point of the grids is allowed, with the ranges at their lower limits."""
@@ -229,10 +232,10 @@ class Region:
         if self.is_box:
             return
         for number in np.flatnonzero(self.is_empty).tolist():
-            boxes: dict[str, Any] = {n: (x[number],) * 2 for n, x in self._arguments.items()}
+            boxes: dict[str, Any] = {n: (x[number],) * 2 for n, x in self.arguments.items()}
             boxes |= dict(zip(self.space.names, zip(self.low[number], self.high[number])))
             if not any(enclose(r.test, boxes)[1] == 0 for r in self.requirements):
-                at = ", ".join(f"{n} = {x[number]:.10g}" for n, x in self._arguments.items())
+                at = ", ".join(f"{n} = {x[number]:.10g}" for n, x in self.arguments.items())
                 raise refusal(
                     "constraints.always",
                     f"no choice was found that passes every test{f' where {at}' if at else ''}, "

@@ -14,7 +14,7 @@ from mhsolve.arrays import Flags, Floats, Ints
 from mhsolve.tolerances import INSIDE_RANGE
 
 # By the number of ranges: evenly spaced points, and geometric ones toward the low and high ends.
-_SCAN_POINTS = {1: (257, 128, 24), 2: (65, 14, 14), 3: (21, 5, 5)}
+_SCAN_POINTS = {1: (257, 128, 24), 2: (65, 14, 14), 3: (17, 10, 3)}
 _SCAN_POINTS_OTHERWISE = (7, 2, 0)
 _SAMPLE = 33
 
@@ -158,7 +158,7 @@ def _scan_axis(given: Floats, even: int, near_low: int, near_high: int) -> Float
     """Even points, the user's own if they are few, and more toward the ends, where curves bend."""
     low, high = given[0], given[-1]
     step = (high - low) / (even - 1)
-    depth = min(24, 2 * near_low)
+    depth = min(24, 3 * near_low)
     points = np.concatenate(
         [
             low + step * np.arange(1, even - 1),

@@ -7,23 +7,33 @@ for each payoff, and any further columns for further variants of the last.
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from mhsolve.arrays import Flags, Floats, Ints
-from mhsolve.program.cells.climb import Terms, climb, heights
+from mhsolve.program.cells.batch import Cells, Terms
+from mhsolve.program.cells.climb import climb
 from mhsolve.program.cells.frontier import FirstOrderFrontier, GridFrontier
 from mhsolve.program.cells.scan import Scan
 from mhsolve.program.payoff import Payoff
 from mhsolve.program.region import Region
 from mhsolve.program.space import Box
+from mhsolve.tolerances import SUM_ROUNDING
 from mhsolve.watch import Watch
+
+if TYPE_CHECKING:
+    from mhsolve.program.cells.graph import Graph
+    from mhsolve.program.cells.ridges import Seams
 
 _MOST_HULLS = 1_000
 _MOST_HULL_POINTS = 5_000_000  # over all of a part's hulls, if it has several
 _MOST_RATE_TABLES = 5_000
 _PEAKS = 6
+# In steps of a formula × boxes, of which ten million take about a second.
+_PROOF_WORK = 15e6
+_SEARCH_WORK = 3e5
+_SEARCH_ACCURACY = 1e-12  # relative to the size of a cell's terms
 
 
 class CellBounds(NamedTuple):
@@ -55,6 +65,8 @@ class CellSearch:
         self._allowed = None if region is None else region.allowed[self._numbers]
         self.payoffs, self.space, self.spans = payoffs, payoffs[0].space, spans(len(payoffs))
         self._variants, self._two_curves = variants, separable and variants.shape[-1] == 2
+        # Set once a proof finds a point that the scan missed. From then on the search branches too.
+        self.misled = False
 
     def curves(self, variants: Ints, x: Floats, order: int = 0) -> Floats:
         result = np.empty(variants.shape + x.shape[-1:] * order)
@@ -124,23 +136,65 @@ class CellSearch:
         self, weights: Floats, variants: Ints, x: Floats, accuracy: Floats, watch: Watch
     ) -> CellBounds:
         """`x` holds the choices that `best` gave."""
-        curves, exact = self.curves(variants, x), self.is_exact(weights.shape[1])
-        return CellBounds((weights * curves).sum(1), x, curves, np.full(len(x), exact))
+        if self.is_exact(weights.shape[1]):
+            curves = self.curves(variants, x)
+            upper = (weights * curves + SUM_ROUNDING * abs(weights * curves)).sum(1)
+            return CellBounds(upper, x, curves, np.ones(len(x), bool))
+        cells = self._cells(_merged(weights, variants, self.spans[-1]), variants)
+        upper, better, proved = self._branch(cells, x, accuracy, _PROOF_WORK, watch)
+        level = cells.heights(np.stack([x, better], axis=1))
+        noise = _SEARCH_ACCURACY * cells.size(better)
+        self.misled |= bool((level[:, 1] > level[:, 0] + np.maximum(accuracy, noise)).any())
+        return CellBounds(upper, better, self.curves(variants, better), proved)
+
+    def _cells(self, weights: Floats, variants: Ints) -> Cells:
+        number = variants[:, 0] if self.region is None else self._numbers[variants[:, 0]]
+        return Cells(self.terms(weights, variants), self.region, number)
+
+    def _branch(
+        self, cells: Cells, x: Floats, accuracy: Floats, work: float, watch: Watch
+    ) -> tuple[Floats, Floats, Flags]:
+        from mhsolve.program.cells.branching import BranchAndBound
+
+        with np.errstate(all="ignore"):
+            return BranchAndBound(self._graph, cells, x, accuracy, self._climb).run(work, watch)
+
+    def _climb(self, cells: Cells, start: Floats) -> Floats:
+        if self._seams is None:
+            return climb(cells, start)
+        from mhsolve.program.cells.ridges import follow
+
+        with np.errstate(all="ignore"):
+            return follow(self._seams, cells, start)
 
     def _best_peak(self, weights: Floats, variants: Ints) -> Floats:
         # At an optimum with random pay several peaks tie, so the scan's best alone will not do.
         peaks = self._scan.peaks(weights, self._stacked(variants), self.space.continuous, _PEAKS)
-        cell = peaks[:, 0]
-        terms = self.terms(weights[cell], variants[cell])
-        start = self.space.points(peaks[:, 1])
-        x = climb(terms, start)
-        if self.region is not None:
-            x = np.clip(x, *self.box(variants[cell]))
-            level = heights(terms, np.stack([x, start], axis=1))
-            kept = self.admits(variants[cell], x) & (level[:, 0] >= level[:, 1])
-            x = np.where(kept[:, None], x, start)
-        order = np.lexsort((-heights(terms, x[:, None])[:, 0], cell))
-        return x[order[cell.searchsorted(np.arange(len(weights)))]]
+        cell, cells = peaks[:, 0], self._cells(weights, variants)
+        climbers = cells.among(cell)
+        x = self._climb(climbers, self.space.points(peaks[:, 1]))
+        order = np.lexsort((-climbers.heights(x[:, None])[:, 0], cell))
+        best = cells.box.low  # for a cell that allows nothing
+        best[cell[order[::-1]]] = x[order[::-1]]
+        if not self.misled:
+            return best
+        cells = self._cells(_merged(weights, variants, self.spans[-1]), variants)
+        accuracy = _SEARCH_ACCURACY * cells.size(best)
+        return self._branch(cells, best, accuracy, _SEARCH_WORK, Watch())[1]
+
+    @cached_property
+    def _graph(self) -> Graph:
+        from mhsolve.program.cells.graph import Graph
+
+        return Graph(self.payoffs, self.region)
+
+    @cached_property
+    def _seams(self) -> Seams | None:
+        if all(p.smooth for p in self.payoffs) and (self.region is None or self.region.is_box):
+            return None
+        from mhsolve.program.cells.ridges import Seams
+
+        return Seams(self.payoffs, self.region)
 
     def _stacked(self, variants: Ints) -> Ints:
         """Variants of each payoff's own table, as curves of the scan's."""
@@ -175,3 +229,14 @@ class CellSearch:
         few = len(first.table) * len(second.table) <= _MOST_RATE_TABLES
         opposed = few and first.concave_trend * second.concave_trend < 0
         return FirstOrderFrontier(self.payoffs) if opposed else None
+
+
+def _merged(weights: Floats, variants: Ints, span: slice) -> Floats:
+    """The weights, with all those on one variant of the last payoff moved to its first column."""
+    last = variants[:, span]
+    if last.shape[1] == 1:
+        return weights
+    keys = last + (last.max() + 1) * np.arange(len(last))[:, None]
+    _, first, same = np.unique(keys.ravel(), return_index=True, return_inverse=True)
+    total = np.bincount(first[same], weights[:, span].ravel(), last.size)
+    return np.hstack([weights[:, : span.start], total.reshape(last.shape)])
