@@ -21,6 +21,10 @@ def build(problem: Problem, space: Space) -> base.Model:
 
 
 def obstacle(problem: Problem, method: str) -> str | None:
+    if problem.types:
+        from mhsolve.models.moral_hazard import with_types
+
+        return with_types.obstacle(problem, method)
     if any(grid.continuous for grid in problem.action.grids) and method == "lagrangian":
         return "it needs a grid of actions, and here the action is continuous"
     return None

@@ -15,9 +15,18 @@ class Recommendation(TypedDict):
     utility_by_action: list[float]
 
 
+class TypeResult(TypedDict):
+    mass: float
+    parameters: dict[str, float]
+    utility: float
+    payment: float
+    expected: dict[str, float]
+
+
 class MoralHazardResult(StagedResult):
     recommendations: list[Recommendation]
     actions: dict[str, list[float]]
+    types: dict[str, TypeResult]  # with types; each recommendation then has a `type` too
     terms: dict[str, float]  # with [contract]
     loss: float  # with [contract]
 
