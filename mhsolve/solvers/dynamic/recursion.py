@@ -1,128 +1,143 @@
-"""Policy iteration, or backward induction if the horizon is finite, on keepable promises."""
+"""Policy iteration, or backward induction if the horizon is finite, on keepable promises.
+
+Each node's value is aimed a small margin high, so that no dual bound exceeds it. The certificate
+then needs no allowance that is common to all nodes.
+"""
 
 from __future__ import annotations
 
+from contextlib import suppress
+from typing import NamedTuple
+
 import numpy as np
 
-from mhsolve.arrays import Floats
-from mhsolve.errors import SolverError
-from mhsolve.models.moral_hazard.plain import AGENT, extreme
-from mhsolve.models.repeated.model import NOTHING, Period, Repeated
-from mhsolve.program.program import Program
-from mhsolve.solvers.dynamic.tracing import Traced, Tracer, make_tracer
+from mhsolve.arrays import Flags, Floats
+from mhsolve.program.dynamic import DynamicProgram
+from mhsolve.program.dynamic.chain import Chain
+from mhsolve.program.dynamic.policy import Limits, Nodes, Period, Policy
+from mhsolve.program.dynamic.step import Step
+from mhsolve.solvers.dynamic import frontier
+from mhsolve.solvers.dynamic.reach import Reach, reach
+from mhsolve.solvers.dynamic.tracing import NodeByNode, Traced, Tracer
 from mhsolve.solvers.runner import Runner
 from mhsolve.watch import Stopped
 
-_MOST_STEPS = 500
+_MOST_STEPS = 200
+_MOST_STALLS = 3  # steps that solve every node, yet do not halve the least residual so far
+_NOISE = 1e5  # margins. A residual that stalls above this is the policy changing, not rounding
 
 
-class UnkeepableError(Exception):
-    """The message says which promise cannot be kept."""
+class _Stage(NamedTuple):
+    """What is known of a period before it is solved."""
+
+    following: Flags | None
+    nodes: Nodes
+    ends: Floats
 
 
 class Recursion:
-    """After `run`, or after it is stopped, `periods` holds the latest whole policy, if any."""
-
-    def __init__(self, model: Repeated, method: str, runner: Runner) -> None:
-        form = model.problem.formulation
-        assert form.initial_promise is not None
-        self.model, self.method, self.runner = model, method, runner
-        self.start, self.horizon = form.initial_promise, form.periods
-        for promise in model.grid[np.isclose(model.grid, self.start, 1e-14, 0)][:1]:
-            self.start = float(promise)  # the same promise, but for rounding
-        self.periods: list[Period] = []
+    def __init__(self, program: DynamicProgram, method: str, runner: Runner) -> None:
+        self.program, self.method, self.runner = program, method, runner
         self.steps = 0
-        self._reaches: dict[tuple[float, float], tuple[float, float]] = {}
+        self._limits: list[Limits] = []
+        self._stages: list[_Stage] | None = None  # from the last period back
+        self._values: Floats | None = None  # where the last policy iteration ended
+        self._tracer: tuple[Step, Nodes, Tracer] | None = None
 
-    def run(self) -> None:
-        if self.horizon is None:
-            self._iterate()
-        else:
-            self._backward(self.horizon)
+    def run(self, careful: bool) -> Policy:
+        """A `careful` run certifies each node by itself, and starts where the last run ended."""
+        self._careful, self._tracer = careful, None
+        policy = Policy([], self._limits, stopped=True)
+        with suppress(Stopped):
+            if self._stages is None:
+                self._stages = self._keepable()
+            if self._stages and self.program.horizon is None:
+                self._iterate(self._stages[0], policy)
+            elif self._stages:
+                policy.periods = self._backward(self._stages)
+            policy.stopped = False
+        return policy
 
-    def _reach(self, following: Floats) -> tuple[float, float]:
-        """The least and the most that can be promised today, given what can be promised next."""
-        if (key := (following[0], following[-1])) not in self._reaches:
-            ends = np.unique(key)
-            program, found = self.model.program(ends, 0 * ends), []
-            for sign in (-1, 1):
-                outcome = self.runner.run("dw", extreme(program, AGENT, sign))
-                if outcome.solution.stopped:
-                    raise Stopped
-                if outcome.certificate.status != "optimal" or outcome.certificate.audit is None:
-                    raise SolverError("it could not settle which promises can be kept")
-                found.append(sign * outcome.certificate.audit.objective + 0.0)
-            self._reaches[key] = found[0], found[1]
-        return self._reaches[key]
+    def _keepable(self) -> list[_Stage]:
+        """Empty if the first promise cannot be kept."""
+        program, horizon = self.program, self.program.horizon
+        following = program.every_node if horizon is None else None
+        stages: list[_Stage] = []
+        found: Reach | None = None
+        while True:
+            if found is None:
+                found = reach(program, following, self.runner)
+            self._limits.append(found.limits)
+            same = following is not None and bool((found.kept == following).all())
+            opening = same if horizon is None else len(self._limits) == horizon
+            if opening and not found.can_start:
+                return []
+            if opening or horizon is not None:
+                nodes = Nodes.kept(program, found.kept, opening)
+                stages.append(_Stage(following, nodes, found.ends))
+            if opening:
+                return stages
+            following, found = found.kept, found if same else None
 
-    def _within(self, promises: Floats, following: Floats) -> Floats:
-        low, high = self._reach(following)
-        rounding = 1e-14 * max(abs(low), abs(high), abs(following).max())
-        return promises[(promises >= low - rounding) & (promises <= high + rounding)]
-
-    def _keepable(self, promises: Floats, following: Floats, when: str) -> Floats:
-        if not len(kept := self._within(promises, following)):
-            low, high = self._reach(following)
-            raise UnkeepableError(
-                f"No promise on the grid can be kept {when}: contracts could then deliver only "
-                f"from {low:.10g} to {high:.10g}. Move the promise grid, or widen the pay range."
-            )
-        return kept
-
-    def _opening(self, following: Floats) -> Floats:
-        """The promises for the first period: the initial one, and those of the grid."""
-        if not len(self._within(np.array([self.start]), following)):
-            low, high = self._reach(following)
-            raise UnkeepableError(
-                f"initial_promise = {self.start:.10g} cannot be kept. The feasible range is from "
-                f"{low:.10g} to {high:.10g}. Change it, or widen the pay range and promise grid."
-            )
-        return np.union1d(self._within(self.model.grid, following), [self.start])
-
-    def _step(self, tracer: Tracer, program: Program, state: str) -> Traced:
+    def _traced(self, stage: _Stage, continuation: Floats | None, activity: str) -> Traced:
         self.steps += 1
-        self.runner.watch.check(f"{self.method}: {state}")
-        return tracer.step(program)
+        self.runner.watch.check(f"{self.method}: {activity}")
+        step, nodes = self.program.step(stage.following), stage.nodes
+        known = self._tracer
+        if not (known and known[0] is step and np.array_equal(known[1].target, nodes.target)):
+            quick = self.method == "dw" and not self._careful and frontier.suits(step)
+            known = step, nodes, self._new_tracer(nodes, quick)
+        self._tracer, valued = known, step.valued(continuation)
+        try:
+            return known[2].step(valued)
+        except frontier.GaveUp:
+            self._tracer = step, nodes, self._new_tracer(nodes, quick=False)
+            return self._tracer[2].step(valued)
 
-    def _backward(self, horizon: int) -> None:
-        periods, following, values = list[Period](), NOTHING, NOTHING
-        for t in range(horizon, 0, -1):
-            if t == 1:
-                promises = self._opening(following)
-            else:
-                promises = self._keepable(self.model.grid, following, f"in period {t}")
-            program = self.model.program(following, values)
-            tracer = make_tracer(self.method, program, promises, self.runner)
+    def _new_tracer(self, nodes: Nodes, quick: bool) -> Tracer:
+        if quick:
+            return frontier.FrontierTracer(nodes, self.runner, self.program.impatience)
+        return NodeByNode(self.method, nodes, self.runner, self._careful)
+
+    def _backward(self, stages: list[_Stage]) -> list[Period]:
+        periods, values = list[Period](), None
+        for stage in stages:
+            if not len(stage.nodes.state):  # every contract ends before this period
+                periods.append(Period(stage.nodes, [], stage.following, values, stage.ends))
+                values = 0.0 * self.program.every_node
+                continue
             for _ in range(_MOST_STEPS):
-                if (traced := self._step(tracer, program, f"period {t}")).settled:
+                traced = self._traced(stage, values, f"period {len(stages) - len(periods)}")
+                if traced.settled:
                     break
-            periods.insert(0, Period(promises, following, values, program, traced.solutions()))
-            following, values = promises, traced.values
-        self.periods = periods
+            solutions = traced.solutions()
+            periods.append(Period(stage.nodes, solutions, stage.following, values, stage.ends))
+            values = stage.nodes.on_grid(self.program, traced.values + traced.margin)
+        return periods[::-1]
 
-    def _iterate(self) -> None:
-        model, kept = self.model, self.model.grid
-        while len(fewer := self._keepable(kept, kept, "for ever")) < len(kept):
-            kept = fewer
-        promises, values = np.union1d(self._opening(kept), kept), 0 * kept
-        own, discount = promises.searchsorted(kept), model.discount
-        tracer = make_tracer(self.method, model.program(kept, values), promises, self.runner)
-        wanted = 0.01 * self.runner.options.tolerance * (1 - discount)
-        residual, latest = np.inf, None
+    def _iterate(self, stage: _Stage, policy: Policy) -> None:
+        """Leaves the latest whole policy in `policy`, even if it is stopped."""
+        program, nodes = self.program, stage.nodes
+        count, targets = len(nodes.state), program.every_node.size
+        values = np.zeros(count) if self._values is None else self._values
+        latest, least, stalls = None, np.inf, 0
         try:
             for _ in range(_MOST_STEPS):
-                program = model.program(kept, values)
-                traced = self._step(
-                    tracer, program, f"step {self.steps + 1}, residual {residual:.1e}"
-                )
-                latest, before = (values, program, traced), residual
-                change = traced.values[own] - values
-                residual = abs(change).max() / program.row_units[0]
-                if traced.settled and (residual <= wanted or before <= residual < 1e-9):
+                guess = nodes.on_grid(program, values)
+                traced = self._traced(stage, guess, f"step {self.steps + 1}")
+                latest, self._values = (guess, traced), values
+                change = traced.values + traced.margin - values
+                residual = np.where(change == 0, 0, abs(change) / traced.margin).max()
+                if traced.settled and least / 2 < residual and least < _NOISE:
+                    stalls += 1
+                if (traced.settled and residual <= 0.5) or stalls == _MOST_STALLS:
                     break
+                least = min(least, residual) if traced.settled else least
                 # The value of following this step's policy for ever.
-                moves = np.eye(len(kept)) - discount * traced.chances[own]
-                values = values + np.linalg.solve(moves, change)
+                chain = Chain(traced.moves, count, nodes.target, targets)
+                values = values + chain.present_value(change, program.discount)
         finally:
             if latest is not None:
-                self.periods = [Period(promises, kept, *latest[:2], latest[2].solutions())]
+                guess, traced = latest
+                solutions = traced.solutions()
+                policy.periods = [Period(nodes, solutions, stage.following, guess, stage.ends)]
