@@ -1,7 +1,7 @@
 """Rows of a program of one part, written out over many blocks at once, as a sparse solver wants.
 
 A row is a sum over three kinds of variable: each block's mass, each atom's mass × share, and any
-ceilings (see `mechanism`). It holds the atoms as weights on their cells' curves, so that it serves
+temptations (see `mechanism`). It holds the atoms as weights on their cells' curves, so that it serves
 for atoms that are not known yet.
 """
 
@@ -52,7 +52,7 @@ class Rows(NamedTuple):
     unit: Floats  # (rows,): each one's natural size
     masses: Entries  # a column for each block
     curves: CurveWeights
-    ceilings: Entries  # a column for each block and type: block × types + type
+    temptations: Entries  # a column for each block and type: block × types + type
 
 
 NO_ENTRIES = Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
@@ -62,7 +62,7 @@ def stacked(groups: Sequence[Rows]) -> Rows:
     """The rows of each group in turn."""
     starts = np.cumsum([0] + [len(group.rhs) for group in groups])
     moved = [
-        [own._replace(row=own.row + start) for own in (g.masses, g.curves, g.ceilings)]
+        [own._replace(row=own.row + start) for own in (g.masses, g.curves, g.temptations)]
         for g, start in zip(groups, starts)
     ]
     sides = map(np.concatenate, zip(*(group[:3] for group in groups)))

@@ -9,13 +9,14 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from mhsolve.arrays import Flags, Floats, Ints
 from mhsolve.errors import refusal
 from mhsolve.program.part import Part
-from mhsolve.program.rows.kind import Delivery, RowKind, Term
+from mhsolve.program.rows.kind import Atoms, Delivery, RowKind, Term
 from mhsolve.program.rows.obedience import Obedience
 from mhsolve.tolerances import CONSTANT_WEIGHT, SAME_NUMBER
 
@@ -32,8 +33,8 @@ def hidden_output(parts: Sequence[Part], action_hidden: bool) -> list[RowKind]:
             "formulation.hidden",
             "the action changes how the agent ranks reports of output, so each action must be "
             f"checked with each rule for reporting. That is {actions} × {outputs}^{outputs} "
-            f"strategies, past the limit of {MOST_STRATEGIES:,} for this kind of problem. Use fewer "
-            "outputs or actions, or a utility in which the action is a term of its own.",
+            f"strategies, past the limit of {MOST_STRATEGIES:,} for this kind of problem. Use "
+            "fewer outputs or actions, or a utility in which the action is a term of its own.",
         )
     return [TruthTelling(parts), DisobeyAndLie(parts)]
 
@@ -53,13 +54,17 @@ def ranks_alike(parts: Sequence[Part], axis: int) -> bool:
     return bool((np.ptp(scales / np.where(size > 0, size, 1), axis=axis) <= SAME_NUMBER).all())
 
 
-def report_utilities(part: Part, a: Ints | int, k: int, atoms: Sequence[Floats]) -> Floats:
-    """By the formula as written, what each report is worth (*a, true output, report)."""
+def report_utilities(part: Part, a: Any, k: Any, atoms: Atoms) -> Floats:
+    """By the formula as written, what each report is worth (..., true output, report).
+
+    The actions a and the settings k broadcast together, to the leading shape.
+    """
     (report, x, share), outputs = atoms, part.p.shape[2]
-    action, true = np.asarray(a)[..., None, None], np.arange(outputs)[:, None]
-    drawn = part.payoffs[-1].exact(action, k, true, x)
-    drawn = (drawn + np.zeros((*np.shape(a), outputs, len(x), 1)))[..., 0]
-    utility = np.zeros((*np.shape(a), outputs, outputs))
+    action, setting = (np.asarray(i)[..., None, None] for i in (a, k))
+    drawn = part.payoffs[-1].exact(action, setting, np.arange(outputs)[:, None], x)
+    shape = np.broadcast(a, k).shape
+    drawn = (drawn + np.zeros((*shape, outputs, len(x), 1)))[..., 0]
+    utility = np.zeros((*shape, outputs, outputs))
     # Pay at which utility is undefined is not open to him.
     np.add.at(utility.T, report, (share * np.where(np.isnan(drawn), -np.inf, drawn)).T)
     return utility

@@ -1,6 +1,6 @@
 """A program of one part as a matrix, with whole numbers where it forbids lotteries.
 
-The columns are the masses, the atoms' y = mass × share, and the ceilings. Where pay is sure but the
+The columns are the masses, the atoms' y = mass × share, and the temptations. Where pay is sure but the
 action is random, each atom has a switch too: y ≤ switch, and one switch is on in each cell.
 """
 
@@ -25,7 +25,7 @@ class Written(NamedTuple):
 
     matrices: IntegerProgram
     blocks: Ints  # whose masses are the first columns
-    ceilings: Ints  # which follow the atoms
+    temptations: Ints  # which follow the atoms
     faithful: bool  # whether it admits every contract that the rows do, and so bounds them
 
 
@@ -35,7 +35,7 @@ def written(program: Program, rows: Rows, points: Points, most: Floats | None = 
     most = np.ones(atoms) if most is None else most
     blocks, place = np.unique(points.cell // outputs, return_inverse=True)
     cell, cells = place * outputs + points.cell % outputs, len(blocks) * outputs
-    ceilings, ceiling = np.unique(rows.ceilings.column, return_inverse=True)
+    temptations, temptation = np.unique(rows.temptations.column, return_inverse=True)
 
     def scaled(entries: Entries, columns: int) -> sparse.csr_array:
         values = entries.value / rows.unit[entries.row]
@@ -47,18 +47,18 @@ def written(program: Program, rows: Rows, points: Points, most: Floats | None = 
 
     by_atom = scaled(atom_entries(program.parts[0], rows.curves, points), atoms)
     faithful = _cut_down(by_atom, rows, outputs, program.one_block and program.sure_choice)
-    by_ceiling = scaled(rows.ceilings._replace(column=ceiling), len(ceilings))
-    by_ceiling.data *= program.units(program.families[0])[program.parts[0].accounts[-1]]
+    by_temptation = scaled(rows.temptations._replace(column=temptation), len(temptations))
+    by_temptation.data *= program.units(program.families[0])[program.parts[0].accounts[-1]]
     pools = len(program.capacity)
     layout = [
-        [scaled(rows.masses, program.blocks)[:, blocks], by_atom, by_ceiling],
+        [scaled(rows.masses, program.blocks)[:, blocks], by_atom, by_temptation],
         [-ones(np.arange(cells) // outputs, len(blocks)).T, ones(cell, cells), None],
         [ones(program.pool[blocks], pools), None, None],
     ]
     rhs = rows.rhs / rows.unit
     low = [rhs, np.zeros(cells), np.ones(pools)]
     high = [np.where(rows.equal, rhs, np.inf), *low[1:]]
-    counts, whole = [len(blocks), atoms, len(ceilings)], [program.one_block, False, False]
+    counts, whole = [len(blocks), atoms, len(temptations)], [program.one_block, False, False]
     if program.sure_choice and program.one_block:
         whole[1] = True
     elif program.sure_choice:
@@ -69,17 +69,17 @@ def written(program: Program, rows: Rows, points: Points, most: Floats | None = 
         high += [np.full(atoms, np.inf), np.ones(cells)]
         counts, whole = [*counts, atoms], [*whole, True]
     matrix = sparse.block_array(layout, format="csr")
-    free = np.repeat(np.arange(len(counts)) == 2, counts)
+    unlimited = np.repeat(np.arange(len(counts)) == 2, counts)
     matrices = IntegerProgram(
         matrix[[0]].toarray()[0] * rows.unit[0],
         matrix[1:],
         np.concatenate(low)[1:],
         np.concatenate(high)[1:],
-        np.where(free, -np.inf, 0.0),
-        np.where(free, np.inf, 1.0),
+        np.zeros(len(unlimited)),
+        np.where(unlimited, np.inf, 1.0),
         np.repeat(whole, counts),
     )
-    return Written(matrices, blocks, ceilings, faithful)
+    return Written(matrices, blocks, temptations, faithful)
 
 
 def _cut_down(matrix: sparse.csr_array, rows: Rows, outputs: int, whole: bool) -> bool:
@@ -92,5 +92,5 @@ def _cut_down(matrix: sparse.csr_array, rows: Rows, outputs: int, whole: bool) -
     ceiling = 2 * outputs * _LARGEST
     lowered = row[matrix.data > ceiling]
     np.clip(matrix.data, -_LARGEST, ceiling, out=matrix.data)
-    harmless = whole and not rows.equal[lowered].any() and not len(rows.ceilings.row)
+    harmless = whole and not rows.equal[lowered].any() and not len(rows.temptations.row)
     return not len(lowered) or (harmless and lowered.min() > 0)

@@ -1,0 +1,71 @@
+"""The way in for a mechanism: hidden type and hidden action together."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mhsolve.errors import Fault, NotApplicableError, SolverError
+from mhsolve.program.mechanism import Mechanism, Menu, Prices
+from mhsolve.solvers import Outcome
+from mhsolve.solvers.mechanism.master import whole_size
+from mhsolve.solvers.mechanism.search import Search
+from mhsolve.solvers.runner import Runner, _other_units
+
+_BYTES_AGAIN = 5  # this LP is built through arrays several times the size of the matrix
+_ORDER = ("failed", "approximate", "stopped", "feasible", "infeasible", "optimal")
+
+
+def automatic(mechanism: Mechanism) -> str:
+    return "hybrid" if mechanism.program.sure_choice and mechanism.program.continuous else "dw"
+
+
+def solve(mechanism: Mechanism, method: str, runner: Runner) -> Outcome[Menu]:
+    program = mechanism.program
+    if not np.bincount(program.pool, minlength=mechanism.types).all():
+        return runner.certify(method, mechanism, Menu([], np.zeros(0), [Prices.zero(mechanism)]))
+    if method == "lp":
+        check_size(mechanism, runner)
+    if program.sure_choice and not program.continuous:
+        from mhsolve.solvers.mechanism.on_grids import best_sure
+
+        relaxed = replace(mechanism, program=replace(program, sure_choice=False, one_block=False))
+        return best_sure(mechanism, method, _solved(relaxed, method, runner).solution, runner)
+    return _solved(mechanism, method, runner)
+
+
+def _solved(mechanism: Mechanism, method: str, runner: Runner) -> Outcome[Menu]:
+    """Try again in other units, where scale may have misled the LP."""
+    program, outcomes = mechanism.program, []
+    failure = SolverError("it found neither a contract nor a proof of infeasibility")
+    for units in (None, *_other_units(program)):
+        scaled = replace(program, measured_units=units) if units else program
+        search = Search(replace(mechanism, program=scaled), runner.options, runner.watch)
+        try:
+            menu = search.run(whole=method == "lp")
+        except SolverError as error:
+            failure = error
+            continue
+        ran = method
+        if search.climbed and method != "hybrid":
+            ran = "hybrid"
+            menu.notes.append(f"The optimum that {method} found needs a lottery, so it handed over.")
+        outcomes.append(runner.certify(ran, mechanism, menu))
+        status = outcomes[-1].certificate.status
+        if status in ("optimal", "infeasible") or menu.stopped or menu.gave_up:
+            break
+    if not outcomes:
+        raise failure
+    return max(outcomes, key=lambda outcome: _ORDER.index(outcome.certificate.status))
+
+
+def check_size(mechanism: Mechanism, runner: Runner) -> None:
+    size, most = whole_size(mechanism), runner.options.lp.max_nonzeros
+    if size > most:
+        message = (
+            f"the whole LP has {size:,} nonzeros, past the limit of {most:,}. Use --method dw, "
+            "which solves the same program without writing it out, or raise solver.lp.max_nonzeros."
+        )
+        raise NotApplicableError([Fault("method lp", message)])

@@ -1,0 +1,159 @@
+"""From the optimum with lotteries to the best menu in the class that was asked for.
+
+Where each type gets one action, branch and bound splits a type's actions in two until that is so.
+Where continuous pay may not be random, SQP starts from the centres of the lotteries.
+"""
+
+from __future__ import annotations
+
+import heapq
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import count
+
+import numpy as np
+
+from mhsolve.arrays import Floats
+from mhsolve.certificate.mechanism import audit
+from mhsolve.options import SolverOptions
+from mhsolve.program.block import Contract
+from mhsolve.program.mechanism import Mechanism, Menu, Prices, Proofs, halves
+from mhsolve.solvers.mechanism.master import Master, Relaxation
+from mhsolve.solvers.refinement.merge import collapse, narrowed
+from mhsolve.watch import Stopped, Watch
+
+_MOST_NODES = 2_000  # unless the user has set a time limit
+_MOST_POLISHED = 150  # choices: SQP is dense
+_NEAR = 2e-3  # of a range's width: a lottery over points so near stands for one between them
+
+
+@dataclass
+class _Node:
+    relaxation: Relaxation
+    cut: int | None = None
+    children: tuple[_Node, ...] = ()
+
+    def proofs(self) -> Proofs:
+        if self.cut is None:
+            return [self.relaxation.prices]
+        return [self.cut, *(step for child in self.children for step in child.proofs())]
+
+
+class Search:
+    def __init__(self, mechanism: Mechanism, options: SolverOptions, watch: Watch) -> None:
+        self.mechanism, self.options, self.watch = mechanism, options, watch
+        self.master = Master(mechanism, options, watch)
+        everywhere = np.ones(mechanism.program.blocks, bool)
+        self.root = _Node(Relaxation(everywhere, Prices.zero(mechanism)))
+        self.best, self.value, self.margin = Menu([], np.zeros(0)), -np.inf, 0.0
+        self.climbed = False  # whether the best came from SQP, in place of a lottery
+
+    def run(self, whole: bool) -> Menu:
+        """With `whole`, the master has every atom and row from the start."""
+        stopped, self._whole, self._last = False, whole, self.root.relaxation
+        try:
+            self.master.write_out() if whole else self.master.start()
+            self._branch()
+        except Stopped:
+            stopped = True
+            self._offer(self._last.contracts, self._last.masses, self._last.prices)
+        menu, program = self.best, self.mechanism.program
+        if not (menu.contracts or stopped or program.one_block or program.sure_choice):
+            menu = Menu(self._last.contracts, self._last.masses)  # for the audit to fail
+        menu.proofs, menu.stopped, menu.iterations = self.root.proofs(), stopped, self.master.rounds
+        menu.gave_up = not stopped and (program.one_block or program.sure_choice)
+        return menu
+
+    def _branch(self) -> None:
+        """It dives until it has a menu, and then takes the highest bound first."""
+        program, order = self.mechanism.program, count()
+        waiting, diving = list[tuple[float, int, _Node]](), [self.root]
+        for visited in count():
+            exhausted = visited > _MOST_NODES and self.watch.deadline == np.inf
+            if exhausted or not (diving or waiting):
+                return
+            node = diving.pop() if diving else heapq.heappop(waiting)[2]
+            own = self._last = node.relaxation
+            if own.bound > self.value + self.margin:
+                self.watch.work["node"] += 1
+                self.master.solve(own, self.value + self.margin, new_atoms=not self._whole)
+            if own.bound <= self.value + self.margin or not own.contracts:
+                continue
+            if not program.one_block or (found := self._cut(own)) is None:
+                self._settle(own)
+                continue
+            node.cut, likelier = found
+            sides = halves(program, own.allowed, node.cut)
+            node.children = tuple(_Node(Relaxation(s, own.prices, own.bound)) for s in sides)
+            diving.append(node.children[likelier])
+            heapq.heappush(waiting, (-own.bound, next(order), node.children[1 - likelier]))
+
+    def _cut(self, own: Relaxation) -> tuple[int, int] | None:
+        """The cut that divides a type's mass most evenly, and the half that has more of it."""
+        blocks = np.array([contract.block for contract in own.contracts])
+        pool = self.mechanism.program.pool[blocks]
+        below = ((pool == pool[:, None]) & (blocks <= blocks[:, None])) @ own.masses
+        above = np.where((pool == pool[:, None]) & (blocks > blocks[:, None]), blocks, np.inf).min(1)
+        if np.isinf(above).all():
+            return None
+        i = np.where(above < np.inf, below * (1 - below) * (above - blocks), -np.inf).argmax()
+        halfway = (blocks[i] + int(above[i]) - 1) // 2
+        mates = np.flatnonzero(self.mechanism.program.pool[: halfway + 1] == pool[i])
+        return int(mates[-1]), int(below[i] < 0.5)
+
+    def _offer(self, contracts: list[Contract], masses: Floats, prices: Prices) -> bool:
+        """Keep them if they pass the audit and lose no more than rounding: later ones are plainer."""
+        if not contracts:
+            return False
+        report = audit(self.mechanism, contracts, masses)
+        margin = 0.1 * self.options.tolerance * report.scale
+        if not report.passes(self.options.tolerance) or report.objective < self.value - margin:
+            return False
+        self.best = Menu(contracts, masses, shadow=prices)
+        self.value, self.margin = max(report.objective, self.value), margin
+        return True
+
+    def _settle(self, own: Relaxation) -> None:
+        """Offer the LP's contracts, and then plainer ones that are as good."""
+        program, contracts = self.mechanism.program, own.contracts
+        self._offer(contracts, own.masses, own.prices)
+        if not program.continuous:
+            for axis in range(len(self.mechanism.part.space.axes)):
+                plainer = [narrowed(program.block(c.block), c, axis) for c in contracts]
+                changed = any(new is not old for new, old in zip(plainer, contracts))
+                if changed and self._offer(plainer, own.masses, own.prices):
+                    contracts = plainer
+            return
+        centres = [collapse(program.block(c.block), c) for c in contracts]
+        for trial in (centres, [self._merged(c) for c in contracts]):
+            if self._offer(trial, own.masses, own.prices):
+                if sum(len(contract.cell) for contract in trial) <= _MOST_POLISHED:
+                    self._offer(*self._climb(trial, own)[:2], own.prices)
+                return
+        for start in self._starts(contracts, centres) if program.sure_choice else ():
+            self.climbed |= self._offer(*self._climb(start, own))
+            if own.bound <= self.value + self.margin:
+                return
+
+    def _climb(self, start: list[Contract], own: Relaxation) -> tuple[list[Contract], Floats, Prices]:
+        from mhsolve.solvers.mechanism.smooth import climb
+
+        return climb(self.mechanism, start, own.masses, own.prices, self.watch)
+
+    def _merged(self, contract: Contract) -> Contract:
+        """With one point for each run of atoms that lie close together."""
+        space, (_, cell, x, share) = self.mechanism.part.space, contract
+        apart = (abs(np.diff(x, axis=0)) > _NEAR * space.width * space.free).any(1)
+        run = np.append(0, (apart | (np.diff(cell) != 0)).cumsum())
+        weight = share / np.bincount(run, share)[run]
+        means = np.column_stack([np.bincount(run, weight * column)[run] for column in x.T])
+        inside = np.clip(means, *self.mechanism.program.block(contract.block).box(self.mechanism.part, cell))
+        return contract._replace(x=np.where(space.free, inside, x)).tidied()
+
+    def _starts(self, lotteries: list[Contract], centres: list[Contract]) -> Iterator[list[Contract]]:
+        """The centres, and then points drawn between the lotteries' atoms."""
+        yield centres
+        program, random = self.mechanism.program, np.random.default_rng(self.options.hybrid.seed)
+        for _ in range(self.options.hybrid.starts - 1):
+            drawn = [c._replace(share=random.exponential(size=len(c.x)) ** 2) for c in lotteries]
+            yield [collapse(program.block(c.block), c) for c in drawn]
