@@ -13,14 +13,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mhsolve.arrays import Flags, Floats, Ints
 from mhsolve.certificate import bound as lottery_bound
 from mhsolve.certificate import lottery
-from mhsolve.certificate.audit import Audit
+from mhsolve.certificate.audit import Audit, _violation
 from mhsolve.certificate.audit import audit as lottery_audit
 from mhsolve.certificate.lottery import saved_array, saved_numbers
 from mhsolve.certificate.proof import Proof
@@ -46,44 +46,58 @@ class MenuAudit(Audit):
     temptations: Floats  # (contracts, true type): from his best strategy, beside obeying
 
 
+class Options(NamedTuple):
+    """What each true type can make of one contract, apart from his utility's level."""
+
+    obeying: Floats
+    best: Floats
+    action: Ints  # that gives the best
+    reports: Ints  # (types, outputs)
+    effort: Floats  # the share of the best that is not from pay
+
+
 def audit(mechanism: Mechanism, contracts: list[Contract], masses: Floats) -> MenuAudit:
     program, types = mechanism.program, mechanism.types
-    seen = lottery_audit(replace(program, one_block=False), contracts, masses)
+    seen = lottery_audit(program, contracts, masses)
     owner = program.pool[[contract.block for contract in contracts]]
-    obeying, best = map(np.array, zip(*(best_options(mechanism, c)[:2] for c in contracts)))
-    own = obeying[np.arange(len(owner)), owner]
+    options = Options(*map(np.array, zip(*(best_options(mechanism, c) for c in contracts))))
+    own = np.arange(len(owner)), owner
     scales = np.array([statement.scales[mechanism.agent] for statement in seen.statements])
-    gains = np.zeros((types, types))
-    np.add.at(gains.T, owner, masses[:, None] * best)
-    gains -= np.bincount(owner, masses * own, types)[:, None]
 
-    found, stakes = [], np.bincount(owner, masses * scales, types)
-    if len(mechanism.every_claim()):
-        others = np.where(np.eye(types, dtype=bool), -np.inf, gains)
-        for true, claimed in enumerate(others.argmax(1).tolist()):
-            found.append(_violation(others[true, claimed], stakes[true], "claim", true, claimed))
-    for i, true in enumerate(owner.tolist() if "output" in mechanism.hidden else ()):
-        found.append(_violation(best[i, true] - own[i], scales[i], "strategy", i))
+    def over_own(best: Floats, truthful: Floats) -> Floats:
+        """(true, claimed): the mean over the claimed type's contracts, less that over his own."""
+        means = np.zeros((types, types))
+        np.add.at(means.T, owner, masses[:, None] * best)
+        return means - np.bincount(owner, masses * truthful[own], types)[:, None]
+
+    # In a lottery program, more than one contract is a lottery. Here each type has its own.
+    found = [v for v in seen.violations if v.kind != "class" or v.where]
     if program.one_block and np.bincount(owner).max() > 1:
         found.append(Violation(1.0, 1.0, "class"))
-    fields = vars(seen) | {"violations": sorted([*seen.violations, *found], reverse=True)}
-    return MenuAudit(**fields, gains=gains, temptations=best - obeying)
+    gains = over_own(options.best, options.obeying)
+    if "type" in mechanism.hidden and types > 1:
+        # At stake is what his own pay is worth, and the effort that the lie would spare or cost.
+        stakes = np.bincount(owner, masses * scales, types)[:, None]
+        stakes = stakes + abs(over_own(options.effort, options.effort))
+        worst = np.where(np.eye(types, dtype=bool), -np.inf, gains / stakes).argmax(1)
+        found += [
+            _violation(gains[at], stakes[at], "claim", *at) for at in enumerate(worst.tolist())
+        ]
+    temptations = options.best - options.obeying
+    for i, true in enumerate(owner.tolist() if mechanism.misreports else ()):
+        if (options.reports[i, true] != np.arange(mechanism.outputs)).any():
+            found.append(_violation(temptations[i, true], scales[i], "strategy", i))
+    fields: dict[str, Any] = vars(seen) | {"violations": sorted(found, reverse=True)}
+    return MenuAudit(**fields, gains=gains, temptations=temptations)
 
 
-def _violation(gain: float, stake: float, kind: str, *where: int) -> Violation:
-    if gain <= 0:
-        return Violation(0.0, 0.0, kind, where)
-    amount = np.inf if np.isnan(gain) else float(gain)
-    return Violation(amount / stake if stake > 0 else np.inf, amount, kind, where)
-
-
-def best_options(mechanism: Mechanism, contract: Contract) -> tuple[Floats, Floats, Ints, Ints]:
-    """By the formulas as written: each type's utility from obeying, his best, and how he gets it."""
+def best_options(mechanism: Mechanism, contract: Contract) -> Options:
+    """By the formulas as written, and not by the factors that the methods use."""
     part, true, q = mechanism.part, np.arange(mechanism.types), np.arange(mechanism.outputs)
     a = told = mechanism.family.action[[contract.block]]
     if "action" in mechanism.hidden:  # obedience first, so that it wins a tie
         a = (told + np.arange(len(part.p))) % len(part.p)
-    k = mechanism.setting(contract.block, true)[:, None]
+    k: Any = mechanism.setting(contract.block, true)[:, None]
     p = part.p[a, k]  # (types, actions, outputs)
     reports = np.broadcast_to(q, p.shape)
     if "output" in mechanism.hidden:
@@ -91,14 +105,16 @@ def best_options(mechanism: Mechanism, contract: Contract) -> tuple[Floats, Floa
         honest, best = worth[..., q, q], worth.max(3)
         reports = np.where((best > honest) & (p > 0), worth.argmax(3), reports)
     else:
-        drawn = part.payoffs[-1].exact(a[:, None], k[..., None], contract.cell, contract.x)
+        drawn = part.payoffs[-1].net(a[:, None], k[..., None], contract.cell, contract.x)
         drawn = (drawn + np.zeros((*p.shape[:2], len(contract.x), 1)))[..., 0]
         honest = best = np.zeros(p.shape)
         drawn = np.where(np.isnan(drawn), -np.inf, drawn)  # such a deviation is not open
         np.add.at(honest.T, contract.cell, (contract.share * drawn).T)
-    honest, best = (np.where(p > 0, p * each, 0.0).sum(2) for each in (honest, best))
+    lift = mechanism.family.lift[k, mechanism.agent]
+    honest, best = (np.where(p > 0, p * each, 0.0).sum(2) + lift for each in (honest, best))
     choice = best.argmax(1)
-    return honest[:, 0], best[true, choice], a[choice], reports[true, choice]
+    effort = mechanism.effort[a[choice], k[:, 0]]
+    return Options(honest[:, 0], best[true, choice], a[choice], reports[true, choice], effort)
 
 
 def lagrangian(mechanism: Mechanism, prices: Prices, gross: bool = False) -> Lagrangian:
@@ -113,12 +129,15 @@ def lagrangian(mechanism: Mechanism, prices: Prices, gross: bool = False) -> Lag
     # A cell gains a column for each other variant of the agent's curve that it comes to weigh.
     cells, last = len(blocks) * mechanism.outputs, len(mechanism.part.accounts) - 1
     weights, variants = (x[0].reshape(cells, -1) for x in (seen.weights, seen.variants))
-    same, count = curves.variant == variants[curves.cell, last], len(mechanism.part.payoffs[-1].table)
+    same, count = (
+        curves.variant == variants[curves.cell, last],
+        len(mechanism.part.payoffs[-1].table),
+    )
     weights[:, last] += np.bincount(curves.cell[same], size(curves.weight[same]), cells)
     keys, key = np.unique((curves.cell * count + curves.variant)[~same], return_inverse=True)
     cell, variant = np.divmod(keys, count)
     slot = np.arange(len(cell)) - cell.searchsorted(cell)
-    more = np.zeros((cells, slot.max(initial=-1) + 1))
+    more: Floats = np.zeros((cells, slot.max(initial=-1) + 1))
     others = variants[:, [last] * more.shape[1]]
     more[cell, slot] = np.bincount(key, size(curves.weight[~same]), len(keys))
     others[cell, slot] = variant
@@ -135,7 +154,11 @@ def _weighted_strategies(mechanism: Mechanism, prices: Prices) -> tuple[Ints, Fl
     pool, types = mechanism.program.pool, mechanism.types
     claimed = np.zeros((types, types))
     np.add.at(claimed, tuple(prices.claims.T), prices.claim_prices)
-    block, true, mu = prices.strategies[:, BLOCK], prices.strategies[:, TYPE], prices.strategy_prices
+    block, true, mu = (
+        prices.strategies[:, BLOCK],
+        prices.strategies[:, TYPE],
+        prices.strategy_prices,
+    )
     obeying = -claimed.T[pool]  # (blocks, true types)
     sums = np.bincount(block * types + true, mu, obeying.size)[block * types + true]
     most = np.where(true == pool[block], np.inf, claimed[true, pool[block]])
@@ -151,14 +174,14 @@ def _admissible(mechanism: Mechanism, prices: Prices) -> bool:
     strategies, hidden = prices.strategies, mechanism.hidden
     block, true, action = (strategies[:, i] for i in (BLOCK, TYPE, ACTION))
     honest = mechanism.honest(block, true, action if "action" in hidden else None)
-    width = None if "output" in hidden else strategies.shape[1]
+    fixed = ACTION if "output" in hidden else slice(None)
     return bool(
         prices.multipliers.own_prices is None
         and lottery_bound._admissible(mechanism.program, prices.multipliers)
         and (np.append(prices.claim_prices, prices.strategy_prices) >= 0).all()
         and (prices.claims[:, 0] != prices.claims[:, 1]).all()
         and ("type" in hidden or not len(prices.claims))
-        and (strategies == honest)[:, : width or 3].all()
+        and (strategies == honest)[:, fixed].all()
     )
 
 
@@ -210,16 +233,30 @@ def _leaves(mechanism: Mechanism, proofs: Proofs) -> Iterator[tuple[Prices | Non
 def certify(
     mechanism: Mechanism, menu: Menu, tolerance: float, watch: Watch | None = None
 ) -> Certificate[MenuAudit]:
+    program = mechanism.program
     report = audit(mechanism, menu.contracts, menu.masses) if menu.contracts else None
-    scale = mechanism.program.row_units[0] if report is None else report.scale
-    watch = Watch(_AFTER_STOP) if menu.stopped else watch or Watch()
+    scale = program.row_units[0] if report is None else report.scale
+    late = menu.stopped or (watch is not None and watch.expired())
+    watch = Watch(_AFTER_STOP) if late else watch or Watch()
     proof = Proof(_PROOF_SHARE * tolerance * scale / mechanism.types, watch)
+    centred = replace(mechanism, program=program.centred)
     bound = max(
-        np.inf if prices is None else dual_bound(mechanism, prices, allowed, proof)
+        np.inf if prices is None else dual_bound(centred, prices, allowed, proof)
         for prices, allowed in _leaves(mechanism, menu.proofs)
     )
-    stopped = menu.stopped or (report is None and menu.gave_up)
-    return verdict(report, bound, proof.proved, tolerance, stopped)
+    total = bound + program.offset
+    if report is None:
+        return verdict(None, total, proof.proved, tolerance, menu.stopped or menu.gave_up)
+    if menu.shadow is not None and program.carried[1:].any():
+        prices = menu.shadow.multipliers.prices
+        report = replace(
+            report, scales=lottery._with_last_digits(report, program, prices, tolerance).scales
+        )
+    gap = bound - report.net_objective
+    found = verdict(report, total, proof.proved, tolerance, menu.stopped, gap=gap, blur=report.blur)
+    if underflow := next((own.underflow for own in report.statements if own.underflow), None):
+        return replace(found, status="approximate", refusal=underflow, blurred=True)
+    return found
 
 
 def saved(mechanism: Mechanism, menu: Menu) -> dict[str, Any] | None:

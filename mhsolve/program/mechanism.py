@@ -13,7 +13,7 @@ block's own type.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
@@ -24,6 +24,7 @@ from mhsolve.program.block import Contract
 from mhsolve.program.family import Family
 from mhsolve.program.part import Part
 from mhsolve.program.program import Program
+from mhsolve.program.rows.obedience import net_base
 from mhsolve.program.solution import Multipliers
 from mhsolve.program.sparse import (
     NO_ENTRIES,
@@ -37,6 +38,19 @@ from mhsolve.program.sparse import (
 
 # A strategy is a line of whole numbers: these three, then the report after each true output.
 BLOCK, TYPE, ACTION, REPORTS = 0, 1, 2, slice(3, None)
+
+
+class TypeSeen(Program):
+    """A lottery program in which each pool has levels of its own: its family's `exempt`."""
+
+    @cached_property
+    def carried(self) -> Floats:
+        (family,) = self.families
+        assert family.exempt is not None
+        first = family.pool.searchsorted(np.arange(len(self.capacity)))
+        amounts = np.einsum("trs,ts->tr", family.coefficients[first], family.exempt[first])
+        amounts[:, [average.column for average in family.averages]] = 0
+        return np.bincount(family.coupling[first].ravel(), amounts.ravel(), len(self.rhs))
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,9 +94,18 @@ class Mechanism:
     @cached_property
     def effort(self) -> Floats:
         """(actions, settings): utility apart from pay, less a constant for each type."""
-        base = self.family.base[..., self.agent]
+        base = net_base(self.part)[..., -1] + self.family.lift[:, self.agent]
         inputs = base.shape[1] // self.types
         return base - base[0, ::inputs].repeat(inputs)
+
+    def changed(self, **fields: Any) -> Mechanism:
+        """With these fields of its lottery program replaced."""
+        return replace(self, program=replace(self.program, **fields))
+
+    def turned(self, level: float) -> Mechanism:
+        """As `Program.turned`, with the level as a floor."""
+        program = self.program.turned(level)
+        return replace(self, program=replace(program, equal=np.zeros(len(program.rhs), bool)))
 
     def every_claim(self) -> Ints:
         """(claims, 2): each true type, with each other that he might claim to be."""
@@ -100,8 +123,10 @@ class Mechanism:
         return np.column_stack([block, true, action, reports])
 
     def blocks_of(self, types: Ints) -> tuple[Ints, Ints]:
-        """The blocks of each of these types in turn: the type's place in the list, and the block."""
-        return np.nonzero(self.program.pool == types[:, None])  # type: ignore[return-value]
+        """Each of these types' blocks in turn: the type's place in the list, and the block."""
+        first, end = (self.program.pool.searchsorted(types, side) for side in ("left", "right"))
+        place = np.repeat(np.arange(len(types)), end - first)
+        return place, np.arange(len(place)) + (end - (end - first).cumsum())[place]
 
     def utility(self, strategies: Ints, row: Ints, sign: Any) -> tuple[Entries, CurveWeights]:
         """Put sign × each strategy's utility in its row."""
@@ -146,7 +171,7 @@ class Mechanism:
         part, payoff, n = self.part, self.part.payoffs[-1], len(contracts)
         (_, x), share = points_of(self.outputs, contracts)
         cell = np.concatenate([i * self.outputs + c.cell for i, c in enumerate(contracts)])
-        means = np.zeros((n * self.outputs, len(payoff.table)))
+        means: Floats = np.zeros((n * self.outputs, len(payoff.table)))
         np.add.at(means, cell, share[:, None] * payoff.evaluate(np.arange(len(payoff.table)), x))
         means = means.reshape(n, self.outputs, -1)
 
@@ -181,7 +206,9 @@ class Prices(NamedTuple):
     @classmethod
     def zero(cls, mechanism: Mechanism) -> Prices:
         claims, strategies = np.zeros((0, 2), int), np.zeros((0, 3 + mechanism.outputs), int)
-        return cls(Multipliers.zero(mechanism.program), claims, np.zeros(0), strategies, np.zeros(0))
+        return cls(
+            Multipliers.zero(mechanism.program), claims, np.zeros(0), strategies, np.zeros(0)
+        )
 
 
 # Prices that bound every contract; or a cut c, and the proofs for the two halves that it makes.

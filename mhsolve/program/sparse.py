@@ -1,8 +1,8 @@
 """Rows of a program of one part, written out over many blocks at once, as a sparse solver wants.
 
 A row is a sum over three kinds of variable: each block's mass, each atom's mass × share, and any
-temptations (see `mechanism`). It holds the atoms as weights on their cells' curves, so that it serves
-for atoms that are not known yet.
+temptations (see `mechanism`). It holds the atoms as weights on their cells' curves, so that it
+serves for atoms that are not known yet.
 """
 
 from __future__ import annotations
@@ -65,9 +65,9 @@ def stacked(groups: Sequence[Rows]) -> Rows:
         [own._replace(row=own.row + start) for own in (g.masses, g.curves, g.temptations)]
         for g, start in zip(groups, starts)
     ]
-    sides = map(np.concatenate, zip(*(group[:3] for group in groups)))
+    rhs, equal, unit = map(np.concatenate, zip(*(group[:3] for group in groups)))
     matrices = (type(same[0])(*map(np.concatenate, zip(*same))) for same in zip(*moved))
-    return Rows(*sides, *matrices)
+    return Rows(rhs, equal, unit, *matrices)
 
 
 def curve_weights(*columns: Floats | int) -> CurveWeights:

@@ -25,9 +25,8 @@ from mhsolve.models.moral_hazard.plain import AGENT, PRINCIPAL
 from mhsolve.models.moral_hazard.with_types_prices import misreports_of, recommended, shadow_prices
 from mhsolve.program.block import Block
 from mhsolve.program.family import Family
-from mhsolve.program.mechanism import Mechanism, Menu, Prices
+from mhsolve.program.mechanism import Mechanism, Menu, Prices, TypeSeen
 from mhsolve.program.part import Part
-from mhsolve.program.program import Program
 from mhsolve.program.rows.kind import RowKind
 from mhsolve.program.rows.obedience import Obedience
 from mhsolve.program.rows.truth_telling import TruthTelling, ranks_alike
@@ -79,22 +78,27 @@ class WithTypes:
         self.for_principal = form.objective == "principal"
         levels = [kind.reservation_utility for kind in problem.types]
         # The types that may refuse, in the order of their rows.
-        self.free = [t for t, level in enumerate(levels) if level is not None and self.for_principal]
+        self.free = [
+            t for t, level in enumerate(levels) if level is not None and self.for_principal
+        ]
         rhs = [0.0, *(levels[t] for t in self.free)] if self.for_principal else [0.0, -form.wealth]
         self.first_average = len(rhs)
         rhs += [0.0] * len(averaged_names(problem))
 
         sure = base.forbids_random_choice(problem, space)
-        constraints = Constraints(problem, base.probabilities(problem), accounts=3, sure=sure)
+        p = base.probabilities(problem)
+        constraints = Constraints(problem, p, accounts=3, sure=sure, one_part=True)
         assert problem.principal is not None and problem.agent is not None
         utilities = problem.principal, problem.agent
-        pay = constraints.part(utilities, self._context(), space, (PRINCIPAL, AGENT), motivates=True)
+        pay = constraints.part(
+            utilities, self._context(), space, (PRINCIPAL, AGENT), motivates=True
+        )
         if "type" in form.hidden:
             self._after_claims(pay, sure)
         family = constraints.imposed_on(self._family(pay), self.first_average)
         self.notes = constraints.notes
-        program = Program(
-            families=(self._by_mass(family),),
+        program = TypeSeen(
+            families=(self._by_type(family),),
             rhs=np.array(rhs),
             equal=np.isin(np.arange(len(rhs)), range(1, self.first_average)) & form.binding,
             capacity=np.ones(len(self.names)),
@@ -158,7 +162,10 @@ class WithTypes:
             ledger[:, 0, PRINCIPAL] = self.mass
             if self.free:  # a type that cannot refuse adds nothing to the first such row
                 coupling[:, 1] = 1
-                coupling[self.free, 1], ledger[self.free, 1, AGENT] = 1 + np.arange(len(self.free)), 1
+                coupling[self.free, 1], ledger[self.free, 1, AGENT] = (
+                    1 + np.arange(len(self.free)),
+                    1,
+                )
         pool = np.arange(settings) // problem.input.size
         return Family(
             p=pay.p,
@@ -171,16 +178,21 @@ class WithTypes:
             pool=pool,
         )
 
-    def _by_mass(self, family: Family) -> Family:
-        """In an average, types count by their mass."""
-        return family
+    def _by_type(self, family: Family) -> Family:
+        """In an average, types count by their mass. Each keeps its levels out of the accounts."""
+        ledger = family.coefficients.copy()
+        for average in family.averages:
+            ledger[:, average.column] *= self.mass[family.pool, None]
+        own = family.levels[family.pool * self.problem.input.size]
+        return replace(family, coefficients=ledger, exempt=own)
 
     def told(self, block: Block) -> dict[str, float]:
         return recommended(self.problem, self.program, block.number)
 
     def describe(self, menu: Menu, audit: MenuAudit) -> dict[str, Any]:
         problem, program = self.problem, self.program.program
-        rows, blocks, totals = defaultdict(list), [], np.zeros((len(self.names), 3))
+        rows: dict[int, list[base.Row]] = defaultdict(list)
+        blocks, totals = [], np.zeros((len(self.names), 3))
         for contract, mass, own in zip(menu.contracts, menu.masses, audit.statements):
             block = program.block(contract.block)
             at, pay = self.told(block), dict(zip(self.space.names, contract.x.T))
@@ -193,7 +205,7 @@ class WithTypes:
                 "probability": float(mass),
                 "agent_utility": float(own.totals[AGENT]),
                 "principal_utility": float(own.totals[PRINCIPAL]),
-                "utility_by_action": own.utilities.tolist(),
+                "utility_by_action": (own.utilities + own.levels[AGENT]).tolist(),
             }
             blocks.append(whose | figures)
         types = {
@@ -298,15 +310,21 @@ class WithTypes:
             true, claimed = violation.where
             blocks = [program.block(contract.block) for contract in menu.contracts]
             steps = [
-                f"told to take {base.spelt(self.told(block))}, {words}" if self.told(block) else words
+                f"told to take {base.spelt(self.told(block))}, {words}"
+                if self.told(block)
+                else words
                 for i, block in enumerate(blocks)
                 if block.pool == claimed and (words := self._strategy(menu, i, true))
             ]
             then = f", and then: {'; '.join(steps)}" if steps else ""
-            return f"type {self.names[true]} gains {by} by claiming to be {self.names[claimed]}{then}"
+            return (
+                f"type {self.names[true]} gains {by} by claiming to be {self.names[claimed]}{then}"
+            )
         block = program.block(menu.contracts[violation.where[0]].block)
         if violation.kind == "strategy":
-            words = f"the agent gains {by} by {self._strategy(menu, violation.where[0], block.pool)}"
+            words = (
+                f"the agent gains {by} by {self._strategy(menu, violation.where[0], block.pool)}"
+            )
         else:
             words = local_fault(self.problem, block, violation)
         told = f" told to take {base.spelt(at)}" if (at := self.told(block)) else ""
@@ -314,6 +332,7 @@ class WithTypes:
 
     def _strategy(self, menu: Menu, position: int, true: int) -> str:
         """The true type's best response to one contract in words, and none if he just obeys."""
-        _, _, actions, reports = best_options(self.program, menu.contracts[position])
+        best = best_options(self.program, menu.contracts[position])
         told = self.program.program.block(menu.contracts[position].block).action
-        return base.strategy_words(self.problem, told, actions[true], misreports_of(reports[true]))
+        lies = misreports_of(best.reports[true])
+        return base.strategy_words(self.problem, told, best.action[true], lies)

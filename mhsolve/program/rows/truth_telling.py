@@ -13,12 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from mhsolve.arrays import Flags, Floats, Ints
+from mhsolve.arrays import Flags, Floats, Ints, pick
 from mhsolve.errors import refusal
 from mhsolve.program.part import Part
 from mhsolve.program.rows.kind import Atoms, Delivery, RowKind, Term
 from mhsolve.program.rows.obedience import Obedience
-from mhsolve.tolerances import CONSTANT_WEIGHT, SAME_NUMBER
+from mhsolve.program.stakes import scale, with_movement
+from mhsolve.tolerances import SAME_NUMBER
 
 MOST_STRATEGIES = 10_000  # actions × rules for reporting, which every block lists
 
@@ -55,13 +56,14 @@ def ranks_alike(parts: Sequence[Part], axis: int) -> bool:
 
 
 def report_utilities(part: Part, a: Any, k: Any, atoms: Atoms) -> Floats:
-    """By the formula as written, what each report is worth (..., true output, report).
+    """By the formula as written, what each report is worth net (..., true output, report).
 
     The actions a and the settings k broadcast together, to the leading shape.
     """
     (report, x, share), outputs = atoms, part.p.shape[2]
+    setting: Any
     action, setting = (np.asarray(i)[..., None, None] for i in (a, k))
-    drawn = part.payoffs[-1].exact(action, setting, np.arange(outputs)[:, None], x)
+    drawn = part.payoffs[-1].net(action, setting, np.arange(outputs)[:, None], x)
     shape = np.broadcast(a, k).shape
     drawn = (drawn + np.zeros((*shape, outputs, len(x), 1)))[..., 0]
     utility = np.zeros((*shape, outputs, outputs))
@@ -96,26 +98,26 @@ class TruthTelling(Lies):
 
     def terms(self, a: Ints, k: Ints, rows: Ints) -> list[Term]:
         terms, (true, report) = [], np.divmod(rows, self.outputs)
-        for i, part, scale in self.motivating:
+        for i, part, factor in self.motivating:
             variant = part.variant[a, k, true, -1] if _changes_with_output(part) else None
-            terms.append(Term(i, -1, scale[a, k, true], true))
-            terms.append(Term(i, -1, -scale[a, k, true], report, variant))
+            terms.append(Term(i, -1, factor[a, k, true], true))
+            terms.append(Term(i, -1, -factor[a, k, true], report, variant))
         return terms
 
     def audit(self, delivery: Delivery) -> tuple[Floats, Floats]:
-        a, k, true = delivery.action, delivery.setting, np.arange(self.outputs)[:, None]
-        utility, sizes = np.zeros((self.outputs, self.outputs)), np.zeros(self.outputs)
+        a, k = delivery.action, delivery.setting
+        utility = np.zeros((self.outputs, self.outputs))
+        curve, moved, size = np.zeros((3, self.outputs))
         for i, part, _ in self.motivating:
-            (report, x, share), payoff = delivery.atoms[i], part.payoffs[-1]
-            drawn = (payoff.exact(a, k, true, x) + np.zeros((self.outputs, len(x), 1)))[..., 0]
-            worth = share * np.where(np.isnan(drawn), -np.inf, drawn)
-            np.add.at(utility.T, report, worth.T)
-            own = worth[report, np.arange(len(x))]
-            shift = share * np.broadcast_to(payoff.shift[..., 0], part.p.shape)[a, k, report]
-            sizes += np.bincount(
-                report, abs(own - shift) + CONSTANT_WEIGHT * abs(own), self.outputs
-            )
-            sizes += 1e-3 * payoff.resolution
+            (q, x, share), payoff = delivery.atoms[i], part.payoffs[-1]
+            utility += report_utilities(part, a, k, delivery.atoms[i])
+            drawn, moves = (values[:, 0] for values in with_movement(payoff, a, k, q, x))
+            apart = drawn - pick(payoff.net_shift, (a, k, q))[..., 0]
+            for total, values in ((curve, apart), (moved, moves), (size, drawn)):
+                total += np.bincount(q, share * abs(values), self.outputs)
+            size += payoff.grain
+        least = 1e-3 * sum(part.payoffs[-1].resolution for _, part, _ in self.motivating)
+        sizes = scale(curve, moved, size) + least
         return (utility.diagonal()[:, None] - utility).ravel(), sizes.repeat(self.outputs)
 
     def holds_in(self, a: Ints, k: Ints, rows: Ints) -> Flags:

@@ -1,4 +1,4 @@
-"""An elastic LP that takes rows and columns of very different lengths, as lists of their entries."""
+"""An elastic LP that takes rows and columns of very different lengths, as lists of entries."""
 
 from __future__ import annotations
 
@@ -38,7 +38,9 @@ class SparseLP(ElasticLP):
         return numbers, retired
 
 
-def _padded(count: int, line: Ints, index: Ints, value: Floats) -> Iterator[tuple[Ints, Ints, Floats]]:
+def _padded(
+    count: int, line: Ints, index: Ints, value: Floats
+) -> Iterator[tuple[Ints, Ints, Floats]]:
     """Groups of lines of like length, each with its indices and values (lines, longest)."""
     width = int(index.max(initial=0)) + 1
     keys, slot = np.unique(line * width + index, return_inverse=True)

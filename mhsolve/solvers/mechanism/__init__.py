@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,10 +11,7 @@ from mhsolve.program.mechanism import Mechanism, Menu, Prices
 from mhsolve.solvers import Outcome
 from mhsolve.solvers.mechanism.master import whole_size
 from mhsolve.solvers.mechanism.search import Search
-from mhsolve.solvers.runner import Runner, _other_units
-
-_BYTES_AGAIN = 5  # this LP is built through arrays several times the size of the matrix
-_ORDER = ("failed", "approximate", "stopped", "feasible", "infeasible", "optimal")
+from mhsolve.solvers.runner import _RANK, Runner, _other_units, _settled
 
 
 def automatic(mechanism: Mechanism) -> str:
@@ -28,10 +24,17 @@ def solve(mechanism: Mechanism, method: str, runner: Runner) -> Outcome[Menu]:
         return runner.certify(method, mechanism, Menu([], np.zeros(0), [Prices.zero(mechanism)]))
     if method == "lp":
         check_size(mechanism, runner)
+    return runner.centred(
+        program, lambda centred: _centred(replace(mechanism, program=centred), method, runner)
+    )
+
+
+def _centred(mechanism: Mechanism, method: str, runner: Runner) -> Outcome[Menu]:
+    program = mechanism.program
     if program.sure_choice and not program.continuous:
         from mhsolve.solvers.mechanism.on_grids import best_sure
 
-        relaxed = replace(mechanism, program=replace(program, sure_choice=False, one_block=False))
+        relaxed = mechanism.changed(sure_choice=False, one_block=False)
         return best_sure(mechanism, method, _solved(relaxed, method, runner).solution, runner)
     return _solved(mechanism, method, runner)
 
@@ -41,8 +44,8 @@ def _solved(mechanism: Mechanism, method: str, runner: Runner) -> Outcome[Menu]:
     program, outcomes = mechanism.program, []
     failure = SolverError("it found neither a contract nor a proof of infeasibility")
     for units in (None, *_other_units(program)):
-        scaled = replace(program, measured_units=units) if units else program
-        search = Search(replace(mechanism, program=scaled), runner.options, runner.watch)
+        scaled = mechanism.changed(measured_units=units) if units else mechanism
+        search = Search(scaled, runner.options, runner.watch)
         try:
             menu = search.run(whole=method == "lp")
         except SolverError as error:
@@ -51,14 +54,15 @@ def _solved(mechanism: Mechanism, method: str, runner: Runner) -> Outcome[Menu]:
         ran = method
         if search.climbed and method != "hybrid":
             ran = "hybrid"
-            menu.notes.append(f"The optimum that {method} found needs a lottery, so it handed over.")
+            menu.notes.append(
+                f"The optimum that {method} found needs a lottery, so it handed over."
+            )
         outcomes.append(runner.certify(ran, mechanism, menu))
-        status = outcomes[-1].certificate.status
-        if status in ("optimal", "infeasible") or menu.stopped or menu.gave_up:
+        if _settled(outcomes[-1]) or menu.stopped or menu.gave_up:
             break
     if not outcomes:
         raise failure
-    return max(outcomes, key=lambda outcome: _ORDER.index(outcome.certificate.status))
+    return max(outcomes, key=lambda outcome: _RANK[outcome.certificate.status])
 
 
 def check_size(mechanism: Mechanism, runner: Runner) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from mhsolve.arrays import Floats, Ints
 from mhsolve.certificate.bound import perturbed
 from mhsolve.program.block import NO_ROWS, Contract
-from mhsolve.program.mechanism import ACTION, BLOCK, REPORTS, TYPE, Mechanism, Prices
+from mhsolve.program.mechanism import REPORTS, Mechanism, Prices
 from mhsolve.program.solution import Multipliers
 from mhsolve.program.sparse import Rows, coupling_rows, every_local_row, local_rows, stacked
 from mhsolve.tolerances import ROW_SLACK
@@ -28,7 +28,9 @@ class Keys(NamedTuple):
     def priced(cls, prices: Prices) -> Keys:
         own = prices.multipliers
         block, slot = own.mu.nonzero()
-        return cls(np.column_stack([block, own.rows[block, slot]]), prices.claims, prices.strategies)
+        return cls(
+            np.column_stack([block, own.rows[block, slot]]), prices.claims, prices.strategies
+        )
 
 
 def deviations(mechanism: Mechanism, claims: Ints, steps: Ints) -> Ints:
@@ -72,14 +74,19 @@ class Held:
         for i, lines in enumerate(new):
             self._numbers[i] = np.append(self._numbers[i], count + np.arange(len(lines)))
             count += len(lines)
-        self.keys, self.rows = Keys(*map(np.vstack, zip(self.keys, new))), stacked([self.rows, rows])
+        self.keys, self.rows = (
+            Keys(*map(np.vstack, zip(self.keys, new))),
+            stacked([self.rows, rows]),
+        )
         return rows
 
     def prices(self, duals: Floats, shrink: float = 0.0) -> Prices:
         """From a dual for every row. `shrink` is for steep programs, as in `bound.perturbed`."""
         program = self.mechanism.program
         coupling = duals[: len(program.rhs)]
-        own = Multipliers.zero(program, perturbed(program, coupling, shrink) if shrink else coupling)
+        own = Multipliers.zero(
+            program, perturbed(program, coupling, shrink) if shrink else coupling
+        )
         (local, mu), claims, strategies = (
             (keys[duals[numbers] > 0], (1 - shrink) * duals[numbers][duals[numbers] > 0])
             for keys, numbers in zip(self.keys, self._numbers)
@@ -123,9 +130,7 @@ class Held:
 
         A deviation that pays after one recommendation tends to pay after its neighbours too.
         """
-        mechanism, (block, true, action) = self.mechanism, keys.strategies.T[[BLOCK, TYPE, ACTION]]
-        program, told = mechanism.program, mechanism.family.action
-        more = [keys.strategies, deviations(mechanism, keys.claims, np.array([-1, 1]))]
+        more = [keys.strategies, deviations(self.mechanism, keys.claims, np.array([-1, 1]))]
         return keys._replace(strategies=np.vstack(more))
 
 

@@ -104,7 +104,9 @@ class Master:
     def write_out(self) -> None:
         self.add_rows(everything(self.mechanism))
         blocks = np.arange(self.mechanism.program.blocks)
-        for some in np.array_split(blocks, min(len(blocks), 1 + whole_size(self.mechanism) // 10**6)):
+        for some in np.array_split(
+            blocks, min(len(blocks), 1 + whole_size(self.mechanism) // 10**6)
+        ):
             self.watch.check("lp: building")
             self.add_atoms(grid_points(self.mechanism.program, some))
 
@@ -142,7 +144,12 @@ class Master:
             lp.solve()
             duals = np.append(float(lp.feasible), lp.duals[self._position[1:]])
             y = lp.values[self._atoms]
-            y = y * (lp.values[self._masses] > _LEAST_MASS)[self.points.cell // self.mechanism.outputs]
+            y = (
+                y
+                * (lp.values[self._masses] > _LEAST_MASS)[
+                    self.points.cell // self.mechanism.outputs
+                ]
+            )
             contracts, masses = contracts_of(self.mechanism.outputs, self.points, y)
             missing = self.held.violated(contracts, masses) if lp.feasible else None
             better = self._price(best, duals, new_atoms)

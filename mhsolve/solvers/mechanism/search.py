@@ -93,7 +93,9 @@ class Search:
         blocks = np.array([contract.block for contract in own.contracts])
         pool = self.mechanism.program.pool[blocks]
         below = ((pool == pool[:, None]) & (blocks <= blocks[:, None])) @ own.masses
-        above = np.where((pool == pool[:, None]) & (blocks > blocks[:, None]), blocks, np.inf).min(1)
+        above = np.where((pool == pool[:, None]) & (blocks > blocks[:, None]), blocks, np.inf).min(
+            1
+        )
         if np.isinf(above).all():
             return None
         i = np.where(above < np.inf, below * (1 - below) * (above - blocks), -np.inf).argmax()
@@ -102,7 +104,7 @@ class Search:
         return int(mates[-1]), int(below[i] < 0.5)
 
     def _offer(self, contracts: list[Contract], masses: Floats, prices: Prices) -> bool:
-        """Keep them if they pass the audit and lose no more than rounding: later ones are plainer."""
+        """Keep them if they pass the audit and lose only rounding: later ones are plainer."""
         if not contracts:
             return False
         report = audit(self.mechanism, contracts, masses)
@@ -135,7 +137,9 @@ class Search:
             if own.bound <= self.value + self.margin:
                 return
 
-    def _climb(self, start: list[Contract], own: Relaxation) -> tuple[list[Contract], Floats, Prices]:
+    def _climb(
+        self, start: list[Contract], own: Relaxation
+    ) -> tuple[list[Contract], Floats, Prices]:
         from mhsolve.solvers.mechanism.smooth import climb
 
         return climb(self.mechanism, start, own.masses, own.prices, self.watch)
@@ -147,10 +151,14 @@ class Search:
         run = np.append(0, (apart | (np.diff(cell) != 0)).cumsum())
         weight = share / np.bincount(run, share)[run]
         means = np.column_stack([np.bincount(run, weight * column)[run] for column in x.T])
-        inside = np.clip(means, *self.mechanism.program.block(contract.block).box(self.mechanism.part, cell))
+        inside = np.clip(
+            means, *self.mechanism.program.block(contract.block).box(self.mechanism.part, cell)
+        )
         return contract._replace(x=np.where(space.free, inside, x)).tidied()
 
-    def _starts(self, lotteries: list[Contract], centres: list[Contract]) -> Iterator[list[Contract]]:
+    def _starts(
+        self, lotteries: list[Contract], centres: list[Contract]
+    ) -> Iterator[list[Contract]]:
         """The centres, and then points drawn between the lotteries' atoms."""
         yield centres
         program, random = self.mechanism.program, np.random.default_rng(self.options.hybrid.seed)

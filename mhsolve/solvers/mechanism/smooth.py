@@ -24,7 +24,11 @@ def climb(
     held, blocks = Held(mechanism), [contract.block for contract in contracts]
     local, claims, strategies = Keys.priced(prices)
     held.take(
-        Keys(local[np.isin(local[:, 0], blocks)], claims, strategies[np.isin(strategies[:, 0], blocks)])
+        Keys(
+            local[np.isin(local[:, 0], blocks)],
+            claims,
+            strategies[np.isin(strategies[:, 0], blocks)],
+        )
     )
     held.take(held.violated(contracts, masses))
     for _ in range(_MOST_ROUNDS):

@@ -24,6 +24,12 @@ from mhsolve.watch import Stopped
 def best_sure(
     program: Program, method: str, relaxed: Solution, runner: Runner
 ) -> Outcome[Solution]:
+    return runner.centred(program, lambda centred: _best_sure(centred, method, relaxed, runner))
+
+
+def _best_sure(
+    program: Program, method: str, relaxed: Solution, runner: Runner
+) -> Outcome[Solution]:
     solution = replace(relaxed)
     search = SureSearch(program, runner, partial(audit, program))
     try:

@@ -1,7 +1,7 @@
 """A program of one part as a matrix, with whole numbers where it forbids lotteries.
 
-The columns are the masses, the atoms' y = mass × share, and the temptations. Where pay is sure but the
-action is random, each atom has a switch too: y ≤ switch, and one switch is on in each cell.
+The columns are the masses, the atoms' y = mass × share, and the temptations. Where pay is sure but
+the action is random, each atom has a switch too: y ≤ switch, and one switch is on in each cell.
 """
 
 from __future__ import annotations
