@@ -91,7 +91,7 @@ def probabilities(problem: Problem) -> Floats:
 
 
 def action_positions(problem: Problem) -> Floats:
-    return np.column_stack(list(problem.action.columns().values()))
+    return np.column_stack([*problem.action.columns().values()] or [np.zeros(1)])
 
 
 def spelt(at: Mapping[str, float]) -> str:
