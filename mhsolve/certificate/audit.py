@@ -85,8 +85,9 @@ def statement(block: Block, contract: Contract) -> Statement:
         (q, x, share), own = drawn, part.accounts
         chance = share * family.p[a, k, q]
         values, moves = np.empty((2, len(q), len(own)))
+        both = at_stake.with_neighbours(part.space, q, x)
         for payoff, span in zip(part.payoffs, part.spans):
-            values[:, span], moves[:, span] = at_stake.with_movement(payoff, a, k, q, x)
+            values[:, span], moves[:, span] = at_stake.with_movement(payoff, a, k, *both)
             if payoff.grain:
                 size[own[span]] += payoff.grain
             if payoff.may_underflow and chance @ payoff.underflows(a, k, q, x) > _UNSEEN_CHANCE:
@@ -95,7 +96,7 @@ def statement(block: Block, contract: Contract) -> Statement:
         apart = abs(values - values[likeliest])
         net[own] += chance @ values
         size[own] += chance @ abs(values)
-        if part.space.free.sum() > 1:
+        if len(part.space.free_names) > 1:
             size[own] += chance @ _cancelled(part, part.variant[a, k, q], x)
         variation[own] += chance @ abs(values - net_base(part)[a, k])
         spread[own] += chance @ apart
@@ -211,13 +212,14 @@ def audit(
     short = np.where(program.equal, abs(rows - wanted), wanted - rows)
     short[0] = 0 * rows[0]
     blur = max(own.blur for own in statements)
-    for r in np.flatnonzero(carried[1:]) + 1:  # a stated level is only known to its last digit
-        if short[r] > -np.spacing(abs(carried[r])):
+    for r in carried.nonzero()[0].tolist():  # a stated level is only known to its last digit
+        if r and short[r] > -np.spacing(abs(carried[r])):
             blur = max(blur, at_stake.blur(scales[r], abs(carried[r])))
     # Where pools need not be filled, the rows are what counts heads.
     weight = ROUNDING_WEIGHT if program.filled else 1
     scales[1:] += (weight * abs(wanted) + STATED_WEIGHT * abs(carried))[1:]
-    missed = np.flatnonzero(~(short <= 0)).tolist()
+    missed = (~(short <= 0)).nonzero()[0].tolist()
     found += [_violation(short[r], scales[r], "row", r) for r in missed]
-    stated = rows + np.append(program.offset, carried[1:])
+    stated = rows + carried
+    stated[0] = rows[0] + program.offset
     return Audit(statements, stated, scales, sorted(found, reverse=True), float(rows[0]), blur)

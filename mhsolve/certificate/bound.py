@@ -18,6 +18,7 @@ from mhsolve.program.solution import Multipliers
 from mhsolve.tolerances import LAST_DIGIT, SUM_ROUNDING
 
 _CHUNK = 2_000_000  # cell weights built at a time
+_WORTH_GROUPING = 2000  # multipliers, with their padding
 _FEW_ROWS = 3  # most blocks price no more local rows than this
 
 
@@ -44,7 +45,7 @@ def block_values(
             lagrangian = family.lagrangian(some, weights, at.rows, at.mu)
             response = lagrangian.maximise()
             values[these] = response.value
-            if proof is not None:
+            if proof is not None and proof.is_needed(lagrangian):
                 room = _room(program, blocks[these], at, response.value)
                 values[these] += proof.excess(lagrangian, response, room)
             if margin:
@@ -75,7 +76,8 @@ def _room(program: Program, blocks: Ints, own: Multipliers, values: Floats) -> F
 
 def _rounding(program: Program, prices: Floats) -> Floats:
     """In prices · rhs, and in the last digit of rhs. A proof of infeasibility gets more room."""
-    stated = np.append(0.0, abs(program.rhs[1:]))
+    stated = abs(program.rhs)
+    stated[0] = 0
     sizes = abs(program.target) + np.where(prices[..., :1] == 0, 1, LAST_DIGIT) * stated
     return SUM_ROUNDING * (abs(prices) * sizes).sum(-1)
 
@@ -100,9 +102,12 @@ def all_values(
     """The value of each block that is `counted`, and −∞ for the rest."""
     values = np.full(program.blocks, -np.inf)
     # The blocks that price many rows go apart, since they would pad out all the rest.
-    wide = multipliers.mu[:, _FEW_ROWS:].any(1) & (multipliers.mu.size > 2000)
-    for group in (counted & wide, counted & ~wide):
-        if len(blocks := np.flatnonzero(group)):
+    groups = [counted]
+    if multipliers.mu.size > _WORTH_GROUPING:
+        wide = multipliers.mu[:, _FEW_ROWS:].any(1)
+        groups = [counted & wide, counted & ~wide]
+    for group in groups:
+        if len(blocks := group.nonzero()[0]):
             values[blocks] = block_values(program, blocks, multipliers.among(blocks), margin, proof)
     return values
 
@@ -147,7 +152,7 @@ def bounded_blocks(program: Program, multipliers: Multipliers, proof: Proof | No
     if not _admissible(program, multipliers):
         return np.full(max(program.blocks, 1), np.nan)
     counted = ~multipliers.impossible
-    if len(claimed := np.flatnonzero(multipliers.impossible)):
+    if len(claimed := multipliers.impossible.nonzero()[0]):
         counted[claimed] = ~is_impossible(program, claimed, multipliers.among(claimed), proof)
     values = all_values(program, multipliers, counted, True, proof)
     if multipliers.own_prices is not None:

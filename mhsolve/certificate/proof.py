@@ -17,6 +17,12 @@ class Proof:
     watch: Watch = field(default_factory=Watch)
     proved: bool = True  # false once some cell's bound has rested on the points that were tried
 
+    @staticmethod
+    def is_needed(lagrangian: Lagrangian) -> bool:
+        """Whether the search of some cell may have fallen short. On a grid, none can."""
+        pairs = zip(lagrangian.parts, lagrangian.weights)
+        return not all(part.cells.is_exact(weights.shape[2]) for part, weights in pairs)
+
     def excess(self, lagrangian: Lagrangian, found: Response, room: Floats) -> Floats:
         """The most by which each block's maximum can exceed the value found.
 

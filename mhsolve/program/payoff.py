@@ -158,10 +158,13 @@ class Payoff:
         )
 
     def _factor(self, pieces: Separated) -> None:
-        scale = pieces.scale(self.context) + np.zeros(_UNIT_SHAPE)
-        usable = scale[np.isfinite(scale) & (scale != 0)]
-        typical = middle(usable) if usable.size else 1.0
-        self.scale = scale / typical  # so the curve has the sign and size of the payoff
+        if pieces.scale.op == "constant" and 0 < abs(pieces.scale.value) < np.inf:
+            typical, self.scale = pieces.scale.value, np.ones(_UNIT_SHAPE)
+        else:
+            scale = pieces.scale(self.context) + np.zeros(_UNIT_SHAPE)
+            usable = scale[np.isfinite(scale) & (scale != 0)]
+            typical = middle(usable) if usable.size else 1.0
+            self.scale = scale / typical  # so the curve has the sign and size of the payoff
         self.net_shift = pieces.shift(self.context) + np.zeros(_UNIT_SHAPE)
         self.shift = self.net_shift + self.level if self.has_level else self.net_shift
         self.curve = times(as_expr(typical), pieces.curve)
@@ -230,8 +233,10 @@ class Payoff:
             )
         upright = (-1,) + (1,) * len(self.space.axes)
         values = {name: column.reshape(upright) for name, column in self.arguments.items()}
-        table = self.curve(values | self.space.mesh())
-        return np.broadcast_to(table, (variants, *self.space.shape)).reshape(variants, -1)
+        table = np.asarray(self.curve(values | self.space.mesh()))
+        if table.size < variants * self.space.size:
+            table = np.broadcast_to(table, (variants, *self.space.shape))
+        return table.reshape(variants, -1)
 
     def _is_finite(self, region: Region | None) -> bool:
         """Whether the factors are. Where the formula itself is to blame, refuse it."""
@@ -348,7 +353,7 @@ class Payoff:
     @cached_property
     def resolution(self) -> float:
         """The smallest size that the curve is seen to take, short of zero."""
-        sizes = abs(np.append(self._sorted_sample, self.table[:, :4]))
+        sizes = abs(np.concatenate([self._sorted_sample, self.table[:, :4]], axis=1))
         return float(sizes[sizes > 0].min(initial=self.unit))
 
 

@@ -8,7 +8,10 @@ import numpy as np
 
 from mhsolve.arrays import Floats, Ints
 from mhsolve.program.payoff import Payoff
+from mhsolve.program.space import Space
 from mhsolve.tolerances import CONSTANT_WEIGHT, MOST_STAKE, ROUNDING_WEIGHT
+
+_SHARES = 0.618 ** np.arange(1, 65)  # NumPy has no more axes than that
 
 
 def stake(spread: Any, size: Any) -> Any:
@@ -26,15 +29,20 @@ def blur(spread: float, size: float) -> float:
     return float(2.0**-53 * size / spread) if spread > 0 else 0.0
 
 
-def with_movement(payoff: Payoff, a: int, k: int, q: Ints, x: Floats) -> tuple[Floats, Floats]:
-    """The net payoff at these atoms (atoms, accounts), and how far a change of choice moves it.
+def with_neighbours(space: Space, q: Ints, x: Floats) -> tuple[Ints, Floats]:
+    """The atoms, and then each again with its choice changed.
 
     The change is toward the bottom of each range, or from there toward its top. It goes another
     share of the way on each axis, and no round one, lest the effects cancel.
     """
-    space, count = payoff.space, len(q)
-    shares = 0.618 ** np.arange(1, x.shape[1] + 1)
-    other = x + shares * (np.where(x > space.low, space.low, space.high) - x)
-    values = payoff.net(a, k, np.concatenate([q, q]), np.concatenate([x, other]))
-    values = values + np.zeros((2 * count, 1))
-    return values[:count], abs(values[count:] - values[:count])
+    other = x + _SHARES[: x.shape[1]] * (np.where(x > space.low, space.low, space.high) - x)
+    return np.concatenate([q, q]), np.concatenate([x, other])
+
+
+def with_movement(payoff: Payoff, a: int, k: int, q: Ints, x: Floats) -> tuple[Floats, Floats]:
+    """From `with_neighbours`: the net payoff (atoms, 1), and how far the change moves it."""
+    values = payoff.net(a, k, q, x)
+    if np.shape(values) != (len(q), 1):
+        values = values + np.zeros((len(q), 1))
+    own, other = values[: len(q) // 2], values[len(q) // 2 :]
+    return own, abs(other - own)
