@@ -23,6 +23,17 @@ STATED_WEIGHT = 4e-7
 # An incentive is judged by the spread of utility between outputs and between actions. What pay
 # itself is worth counts only this much, so that a well-paid agent's effort is not taken for free.
 PAY_IN_INCENTIVES = 1e-3
+# Where a contract delivers nothing, this share of the least amount that it could is at stake.
+LEAST_STAKE = 1e-3
+# Of the gap that the tolerance allows, the share that the cells' bounds may use up.
+PROOF_SHARE = 0.05
+# Near enough to the least double that products with it lose their digits.
+UNDERFLOW = 1e-290
+# Pay at which utility underflows is refused if it is likelier than this. Any pay may follow an
+# output that is rarer.
+UNSEEN_CHANCE = 1e-6
+# A curve that varies by less than this share of itself is all rounding.
+UNSEEN_CHANGE = 1e-13
 # Where rounding is more than the first share of what is at stake, no contract is called optimal.
 # Past the second, none is called feasible.
 BLUR_FOR_OPTIMAL, BLUR_FOR_FEASIBLE = 1e-6, 1e-3

@@ -22,12 +22,12 @@ from mhsolve.program.rows.kind import Atoms, Delivery
 from mhsolve.program.rows.obedience import net_base
 from mhsolve.tolerances import (
     CONSTANT_WEIGHT,
+    LEAST_STAKE,
     PAY_IN_INCENTIVES,
     ROUNDING_WEIGHT,
     STATED_WEIGHT,
+    UNSEEN_CHANCE,
 )
-
-_UNSEEN_CHANCE = 1e-6  # of pay at which utility underflows: any pay may follow so rare an output
 
 
 class Statement(NamedTuple):
@@ -90,7 +90,7 @@ def statement(block: Block, contract: Contract) -> Statement:
             values[:, span], moves[:, span] = at_stake.with_movement(payoff, a, k, *both)
             if payoff.grain:
                 size[own[span]] += payoff.grain
-            if payoff.may_underflow and chance @ payoff.underflows(a, k, q, x) > _UNSEEN_CHANCE:
+            if payoff.may_underflow and chance @ payoff.underflows(a, k, q, x) > UNSEEN_CHANCE:
                 underflow = payoff.underflow()
         likeliest = int(chance.argmax())
         apart = abs(values - values[likeliest])
@@ -107,7 +107,7 @@ def statement(block: Block, contract: Contract) -> Statement:
             utilities, cost = utilities + worth, cost + dearest
     earnings = abs(family.base[a, k])
     variation += earnings
-    least = 1e-3 * family.resolution
+    least = LEAST_STAKE * family.resolution
     scales = at_stake.scale(variation, spread + moved + earnings, size) + least
     net[0], scales[0] = 1, CONSTANT_WEIGHT
     incentives = scales
@@ -118,8 +118,9 @@ def statement(block: Block, contract: Contract) -> Statement:
     delivery = Delivery(a, k, atoms, utilities, incentives)
     amounts = block.coefficients @ (net + family.lift[k])
     sizes = abs(block.coefficients) @ scales
-    for measure, column, _, _ in family.averages:
-        amounts[column], sizes[column] = np.array(measure.by_output(delivery)) @ family.p[a, k]
+    for measure, column, account, _ in family.averages:
+        chances = block.coefficients[column, account] * family.p[a, k]  # types count by their mass
+        amounts[column], sizes[column] = np.array(measure.by_output(delivery)) @ chances
     slack, stakes = np.empty((2, family.local.count))
     for kind, start in zip(family.local.kinds, family.local.starts):
         rows = slice(start, start + kind.count)
@@ -196,7 +197,7 @@ def audit(
             found.append(_violation(1, 1, "class", position))
         if program.schedule is not None and terms is not None:
             due = program.schedule.choices(block.setting, terms)[contract.cell]
-            scale = abs(due).max() + 1e-3 * block.family.parts[0].space.width.max()
+            scale = abs(due).max() + LEAST_STAKE * block.family.parts[0].space.width.max()
             found.append(_violation(abs(due - contract.x).max(), scale, "schedule", position))
             if (
                 not (program.schedule.low <= terms).all()

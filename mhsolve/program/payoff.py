@@ -19,12 +19,10 @@ from mhsolve.formula.expression import Expr, as_expr
 from mhsolve.formula.separation import Separated, separate
 from mhsolve.program.region import Region
 from mhsolve.program.space import Space
-from mhsolve.tolerances import MOST_STAKE
+from mhsolve.tolerances import MOST_STAKE, UNDERFLOW, UNSEEN_CHANGE
 
 _UNIT_SHAPE = (1, 1, 1, 1)
 _NO_LEVEL = np.zeros(_UNIT_SHAPE)
-_TINY = 1e-290  # near enough to the least double that products with it lose their digits
-_UNSEEN = 1e-13  # a curve that varies by less than this share of itself is all rounding
 _FAR_WORSE = 1e9  # times the largest size of a curve: it deters, and an LP can still hold it
 
 
@@ -113,11 +111,13 @@ class Payoff:
     def _check_resolution(self) -> None:
         """Refuse a formula that the choice does change, but by less than a double can hold."""
         top = float(abs(self.table).max())
-        if self.is_constant or np.ptp(self.table, axis=1).max() > max(_UNSEEN * top, _TINY):
+        if self.is_constant or np.ptp(self.table, axis=1).max() > max(
+            UNSEEN_CHANGE * top, UNDERFLOW
+        ):
             return
         space = self.space
         moving = [name for name, axis in zip(space.names, space.axes) if len(axis) > 1]
-        if top < _TINY:
+        if top < UNDERFLOW:
             if moving and self.may_underflow:
                 raise ProblemError([self.underflow()])
         elif not breaks(self.curve, moving) and any(
@@ -135,7 +135,7 @@ class Payoff:
         """Whether an exponential or a power rounds to 0 somewhere, and the curve with it."""
         if not any(node.op in ("exp", "^") for node in self.rest.nodes):
             return False
-        if abs(self._sorted_sample).min() * abs(self.scale).min() >= _TINY:
+        if abs(self._sorted_sample).min() * abs(self.scale).min() >= UNDERFLOW:
             return False
         points = self.space.points(self.space.sample).T[:, :, None, None, None, None]
         values = {name: x[[0, -1]][:, :, [0, -1]] for name, x in self.context.items()}
@@ -146,15 +146,16 @@ class Payoff:
         cell = (action, setting, output)
         curves = pick(self.scale, cell) * self.evaluate(pick(self.variant, cell), x)
         lost = _underflows(self.rest, self._values(action, setting, output, x))
-        return np.any(lost & (abs(curves) < _TINY) & np.ones((len(x), 1), bool), axis=1)
+        return np.any(lost & (abs(curves) < UNDERFLOW) & np.ones((len(x), 1), bool), axis=1)
 
     def underflow(self) -> Fault:
         """What to tell the user then."""
         return Fault(
             self.place,
             "it underflows to 0, so that doubles cannot tell one choice from another. With CARA "
-            "utility, keep risk aversion × pay below 600: lower the coefficient to suit the units "
-            "of pay, or measure pay from a typical amount, as in cara(c - 1000, r).",
+            "utility, keep risk aversion × pay below about 30 across the range of pay: lower the "
+            "coefficient to suit its units, or narrow the range and measure pay from its bottom, "
+            "as in cara(c - 1000, r). With a high power, state pay in units that make it about 1.",
         )
 
     def _factor(self, pieces: Separated) -> None:
@@ -168,11 +169,17 @@ class Payoff:
         self.net_shift = pieces.shift(self.context) + np.zeros(_UNIT_SHAPE)
         self.shift = self.net_shift + self.level if self.has_level else self.net_shift
         self.curve = times(as_expr(typical), pieces.curve)
-        self._bare, self._typical = pieces.curve, typical
+        self._pieces, self._typical = pieces, typical
 
         shaping = {name: x for name, x in self.context.items() if name in self.curve.names}
         self.variant, self.arguments = distinct_contexts(shaping)
         self.table = self._tabulate(int(self.variant.max()) + 1)  # (variants, points of the space)
+
+    @cached_property
+    def factors(self) -> Separated:
+        """The formulas of `scale`, `curve` and `net_shift`."""
+        scale, _, shift = self._pieces
+        return Separated(times(as_expr(1 / self._typical), scale), self.curve, shift)
 
     def on(self, space: Space) -> Payoff:
         """The same factors, over another space of the same variables."""
@@ -183,6 +190,16 @@ class Payoff:
         twin.table = twin._tabulate(len(self.table))
         twin._fill_undefined()
         return twin
+
+    def under(self, context: Mapping[str, Floats]) -> Payoff | None:
+        """The same curve, for new values of names that it lacks. None if a factor is not finite."""
+        twin = Payoff.__new__(Payoff)
+        vars(twin).update(vars(self))
+        twin.context = {name: context.get(name, values) for name, values in self.context.items()}
+        twin.scale = self.factors.scale(twin.context) + np.zeros(_UNIT_SHAPE)
+        twin.net_shift = self.factors.shift(twin.context) + np.zeros(_UNIT_SHAPE)
+        twin.shift = twin.net_shift + self.level if self.has_level else twin.net_shift
+        return twin if np.isfinite(twin.scale).all() and np.isfinite(twin.shift).all() else None
 
     def split(self, number: Ints) -> tuple[Payoff, Ints]:
         """A twin whose variants also tell cells of different numbers apart; and their numbers."""
@@ -201,11 +218,11 @@ class Payoff:
     @property
     def is_constant(self) -> bool:
         """Whether the choice leaves it unchanged."""
-        return self._bare is ZERO
+        return self._pieces.curve is ZERO
 
     def multiple_of(self, other: Payoff) -> Floats | None:
         """The factor on the other's curve that gives this payoff less its shift, if any does."""
-        if _form(self._bare) != _form(other._bare):
+        if _form(self._pieces.curve) != _form(other._pieces.curve):
             return None
         return self.scale * (self._typical / other._typical)
 
@@ -368,7 +385,7 @@ def _underflows(expr: Expr, values: Mapping[str, Any]) -> Any:
         if node.op in ("exp", "^"):
             argument = node.args[0](values)
             positive = np.isfinite(argument) & ((argument != 0) | (node.op == "exp"))
-            lost = lost | (positive & (abs(node(values)) < _TINY))
+            lost = lost | (positive & (abs(node(values)) < UNDERFLOW))
     return lost
 
 
