@@ -10,10 +10,13 @@ from importlib import import_module
 from typing import Any, Protocol
 
 from mhsolve.certificate.verdict import Certificate
+from mhsolve.watch import Watch
 
 
 class Certifier(Protocol):
-    def certify(self, program: Any, solution: Any, tolerance: float) -> Certificate[Any]:
+    def certify(
+        self, program: Any, solution: Any, tolerance: float, watch: Watch | None = None
+    ) -> Certificate[Any]:
         """Audit the solution, bound the program by its multipliers, and call `verdict`."""
 
     def saved(self, program: Any, solution: Any) -> dict[str, Any] | None:

@@ -142,27 +142,14 @@ def dual_bound(
     program: Program, multipliers: Multipliers | None, proof: Proof | None = None
 ) -> float:
     """An upper bound on the optimum: −∞ if they prove that nothing is feasible, ∞ if useless."""
-    if multipliers is None:
+    if multipliers is None or not _admissible(program, multipliers):
         return np.inf
-    return bound_from(program, multipliers, bounded_blocks(program, multipliers, proof))
-
-
-def bounded_blocks(program: Program, multipliers: Multipliers, proof: Proof | None) -> Floats:
-    """A bound on each block's value. At common prices, it does not depend on `program.rhs`."""
-    if not _admissible(program, multipliers):
-        return np.full(max(program.blocks, 1), np.nan)
     counted = ~multipliers.impossible
     if len(claimed := multipliers.impossible.nonzero()[0]):
         counted[claimed] = ~is_impossible(program, claimed, multipliers.among(claimed), proof)
     values = all_values(program, multipliers, counted, True, proof)
     if multipliers.own_prices is not None:
         values[(multipliers.own_prices[:, 0] != 1) & counted] = np.inf
-    return values
-
-
-def bound_from(program: Program, multipliers: Multipliers, values: Floats) -> float:
-    if np.isnan(values).any():
-        return np.inf
     bound, prices = combine(program, multipliers, values), multipliers.prices
     if multipliers.own_prices is not None:
         return bound

@@ -5,62 +5,32 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from mhsolve.arrays import Floats, Ints
 from mhsolve.certificate.audit import Audit, audit
-from mhsolve.certificate.bound import bound_from, bounded_blocks
-from mhsolve.certificate.proof import Proof
+from mhsolve.certificate.bound import dual_bound
+from mhsolve.certificate.proof import AFTER_STOP, Proof
 from mhsolve.certificate.verdict import Certificate, verdict
-from mhsolve.program.family import Family
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Multipliers, Solution
-from mhsolve.tolerances import BLUR_FOR_OPTIMAL, LAST_DIGIT, SUM_ROUNDING
+from mhsolve.tolerances import BLUR_FOR_OPTIMAL, LAST_DIGIT, PROOF_SHARE, SUM_ROUNDING
 from mhsolve.watch import Watch
-
-_PROOF_SHARE = 0.05  # of the gap that the tolerance allows, which the cells' bounds may use up
-_AFTER_STOP = 0.3  # seconds for the cells' bounds, once time is up
-
-
-class Bounded(NamedTuple):
-    """The dear half of a bound, which holds whatever the right-hand sides are."""
-
-    families: tuple[Family, ...]
-    multipliers: Multipliers  # a copy
-    values: Floats  # (blocks,)
-    proved: bool
-
-    def serves(self, program: Program, multipliers: Multipliers) -> bool:
-        if self.families is not program.families or multipliers.own_prices is not None:
-            return False
-        pairs = zip(vars(self.multipliers).values(), vars(multipliers).values())
-        return all(np.array_equal(old, new) for old, new in pairs)
 
 
 def certify(
-    program: Program,
-    solution: Solution,
-    tolerance: float,
-    watch: Watch | None = None,
-    earlier: Certificate[Audit] | None = None,
+    program: Program, solution: Solution, tolerance: float, watch: Watch | None = None
 ) -> Certificate[Audit]:
-    """If an `earlier` certificate has the same families and multipliers, no cell is searched."""
-    report, multipliers, centred = None, solution.multipliers, program.centred
+    report, multipliers = None, solution.multipliers
     if solution.contracts:
         report = audit(program, solution.contracts, solution.masses, solution.terms)
-    bound, bounded = math.inf, None if earlier is None else earlier.reusable
-    if multipliers is not None:
-        if bounded is None or not bounded.serves(program, multipliers):
-            scale = program.row_units[0] if report is None else report.scale
-            accuracy = _PROOF_SHARE * tolerance * scale / program.capacity.sum()
-            late = solution.stopped or (watch is not None and watch.expired())
-            proof = Proof(accuracy, Watch(_AFTER_STOP) if late else watch or Watch())
-            values = bounded_blocks(centred, multipliers, proof)
-            bounded = Bounded(program.families, multipliers.copy(), values, proof.proved)
-        bound = bound_from(centred, multipliers, bounded.values)
-    proved = multipliers is None or bounded is None or bounded.proved
+    scale = program.row_units[0] if report is None else report.scale
+    late = solution.stopped or (watch is not None and watch.expired())
+    accuracy = PROOF_SHARE * tolerance * scale / program.capacity.sum()
+    proof = Proof(accuracy, Watch(AFTER_STOP) if late else watch or Watch())
+    bound, proved = dual_bound(program.centred, multipliers, proof), proof.proved
     if report is None:
         if program.schedule is not None and bound > -np.inf:
             from mhsolve.certificate.term_boxes import terms_are_infeasible
@@ -78,7 +48,7 @@ def certify(
     underflow = next((own.underflow for own in report.statements if own.underflow), None)
     if underflow is not None:
         return replace(found, status="approximate", refusal=underflow, blurred=True)
-    return replace(found, reusable=bounded)
+    return found
 
 
 def _with_last_digits(report: Audit, program: Program, prices: Floats, tolerance: float) -> Audit:

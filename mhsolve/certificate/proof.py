@@ -10,6 +10,8 @@ from mhsolve.arrays import Floats
 from mhsolve.program.family import Lagrangian, Response
 from mhsolve.watch import Watch
 
+AFTER_STOP = 0.3  # seconds for the cells' bounds, once time is up
+
 
 @dataclass
 class Proof:

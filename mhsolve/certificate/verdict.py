@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from dataclasses import dataclass
-from typing import Any, Generic, Literal, NamedTuple, Protocol, TypeVar
+from typing import Generic, Literal, NamedTuple, Protocol, TypeVar
 
 from mhsolve.errors import Fault
 from mhsolve.tolerances import BLUR_FOR_FEASIBLE, BLUR_FOR_OPTIMAL
@@ -53,7 +53,6 @@ class Certificate(Generic[A]):
     gap: float = math.inf
     refusal: Fault | None = None  # why no answer can be given to the problem as it is stated
     blurred: bool = False  # rounding holds the status down, so trying again would not help
-    reusable: Any = None  # work that the certifier can take over to a like program
 
 
 _BLURRED = (
@@ -61,15 +60,16 @@ _BLURRED = (
     "mostly a constant. Take that constant out of the utility and of its reservation level: write "
     "log1p(c / W) for log(W + c), or (c^(1 - g) - 1) / (1 - g) for crra(c, g) with g near 1."
 )
-_BEATEN = (
-    "The contract is worth {:.3g} more than the bound allows, so one of the two is wrong. {} "
-    "Neither is reported as proved."
+_BEATEN = "The contract is worth {:.3g} more than the bound allows, so no bound is reported. {}"
+_BEATEN_SCAN = "The bound rested on a scan, which may have missed a peak: narrow the ranges."
+_BEATEN_BY_VIOLATION = (
+    "It misses a constraint by {:.3g}, which is within tolerance but may buy that much. Relax the "
+    "constraints a little, or try another method."
 )
 _BEATEN_BY_ROUNDING = (
-    "It misses a constraint by {:.3g}, which is within tolerance but may buy that much: relax the "
-    "constraints a little, or lower solver.tolerance."
+    "It meets every constraint as doubles compute them, so rounding has spoilt the audit or the "
+    "bound. Keep the ranges clear of points where utility is vast, or try another method."
 )
-_BEATEN_SCAN = "The bound rests on a scan, which may have missed a peak: narrow the ranges."
 
 
 def verdict(
@@ -105,7 +105,9 @@ def verdict(
         status = "stopped"
     remark = _BLURRED.format(blur) if blurred else ""
     if contradicted and not blurred:
-        cause = _BEATEN_BY_ROUNDING.format(audit.max_violation) if proved else _BEATEN_SCAN
+        missed = audit.max_violation
+        cause = _BEATEN_BY_VIOLATION.format(missed) if missed else _BEATEN_BY_ROUNDING
+        cause = cause if proved else _BEATEN_SCAN
         remark = _BEATEN.format(-gap, cause)
     return Certificate(
         status, audit, bound, proved, contradicted, remark, max(gap, 0.0), blurred=blurred

@@ -14,6 +14,7 @@ from mhsolve.arrays import Floats, pick
 from mhsolve.program.payoff import Payoff
 from mhsolve.program.rows.kind import Delivery
 from mhsolve.program.stakes import scale, with_movement, with_neighbours
+from mhsolve.tolerances import LEAST_STAKE
 
 
 class Piece(NamedTuple):
@@ -47,7 +48,7 @@ class Measure(NamedTuple):
             curve, slack = abs(drawn - shift), 0.0 if net else abs(drawn + level)
             size = curve + abs(shift + level) + payoff.grain
             judged = scale(curve + slack, moved + slack, size)
-            sizes += np.bincount(q, share * judged, outputs) + 1e-3 * payoff.resolution
+            sizes += np.bincount(q, share * judged, outputs) + LEAST_STAKE * payoff.resolution
         return values, sizes
 
 

@@ -174,7 +174,9 @@ def _faults(disguise, plain, stated, expected, found):
     if not own.valid or own.optimal != (found.status == "optimal"):
         yield f"{disguise.stated}: {found.status}, but verify says {own.optimal}, {own.faults}"
     saved = found.to_dict()
-    audit = mhsolve.verify(plain, {key: saved[key] for key in ("contract", "clubs") if key in saved})
+    audit = mhsolve.verify(
+        plain, {key: saved[key] for key in ("contract", "clubs") if key in saved}
+    )
     allowed = 1e-6 + (min(10 * rounding, 1e-4) if found.status == "optimal" else 10 * rounding)
     if audit.max_violation > allowed:
         yield f"{disguise.stated}: {found.status}, but violated by {audit.max_violation:.3g}"
