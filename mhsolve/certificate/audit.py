@@ -87,7 +87,7 @@ def statement(block: Block, contract: Contract) -> Statement:
         values, moves = np.empty((2, len(q), len(own)))
         both = at_stake.with_neighbours(part.space, q, x)
         for payoff, span in zip(part.payoffs, part.spans):
-            values[:, span], moves[:, span] = at_stake.with_movement(payoff, a, k, *both)
+            values[:, span], moves[:, span] = at_stake.at_neighbours(payoff, a, k, *both)
             if payoff.grain:
                 size[own[span]] += payoff.grain
             if payoff.may_underflow and chance @ payoff.underflows(a, k, q, x) > UNSEEN_CHANCE:

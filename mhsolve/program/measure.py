@@ -13,7 +13,7 @@ import numpy as np
 from mhsolve.arrays import Floats, pick
 from mhsolve.program.payoff import Payoff
 from mhsolve.program.rows.kind import Delivery
-from mhsolve.program.stakes import scale, with_movement, with_neighbours
+from mhsolve.program.stakes import scale, with_movement
 from mhsolve.tolerances import LEAST_STAKE
 
 
@@ -40,8 +40,7 @@ class Measure(NamedTuple):
         for piece in self.pieces:
             q, x, share = delivery.atoms[piece.part]
             payoff = piece.payoff
-            both = with_neighbours(payoff.space, q, x)
-            drawn, moved = (value[:, 0] for value in with_movement(payoff, a, k, *both))
+            drawn, moved = (value[:, 0] for value in with_movement(payoff, a, k, q, x))
             shift = pick(payoff.net_shift, (a, k, q))[..., 0]
             level = 0.0 if net else pick(payoff.level, (0, k, 0, 0))
             values += np.bincount(q, share * (drawn + level), outputs)

@@ -40,7 +40,12 @@ def with_neighbours(space: Space, q: Ints, x: Floats) -> tuple[Ints, Floats]:
 
 
 def with_movement(payoff: Payoff, a: int, k: int, q: Ints, x: Floats) -> tuple[Floats, Floats]:
-    """From `with_neighbours`: the net payoff (atoms, 1), and how far the change moves it."""
+    """The net payoff at these atoms (atoms, 1), and how far a change of choice moves it."""
+    return at_neighbours(payoff, a, k, *with_neighbours(payoff.space, q, x))
+
+
+def at_neighbours(payoff: Payoff, a: int, k: int, q: Ints, x: Floats) -> tuple[Floats, Floats]:
+    """The same, from the atoms of `with_neighbours`, which a part's payoffs can share."""
     values = payoff.net(a, k, q, x)
     if np.shape(values) != (len(q), 1):
         values = values + np.zeros((len(q), 1))
