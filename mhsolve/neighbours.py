@@ -1,73 +1,93 @@
-"""What one solve passes to the next in a run of neighbouring problems, as in a sweep."""
+"""A run of neighbouring problems, as in a sweep.
+
+One is solved in full. Its optimum is then carried to those after it, all at once, for as long as
+the certificate accepts it. The first that it does not accept is solved in full, and so on.
+"""
 
 from __future__ import annotations
 
-from dataclasses import fields
+from collections.abc import Iterator, Sequence
+from itertools import islice, takewhile
 from typing import Any
 
+import numpy as np
+
+from mhsolve.certificate import stack as stacked
 from mhsolve.errors import SolverError
-from mhsolve.models.base import Model
-from mhsolve.planning import Plan
-from mhsolve.program.solution import Solution
-from mhsolve.solvers import Outcome, solver_of, warm_start
-from mhsolve.solvers.runner import Runner
+from mhsolve.models import module_of
+from mhsolve.result import Result
+from mhsolve.solvers.warm_start import Basis
+from mhsolve.solving import Solved, solve_watched
 from mhsolve.spec.problem import Problem
-from mhsolve.watch import Stopped
+from mhsolve.watch import Stopped, Watch
 
-_LEVELS = {"reservation_utility": None, "wealth": None}
-# A problem's parameters are numbers in its formulas, and the rest of these only record its source.
-_RECORDS = ("parameters", "document", "files", "load_seconds", "parsed", "warnings", "formulation")
-_STATED = [field.name for field in fields(Problem) if field.name not in _RECORDS]
+_FIRST_STACK = 24  # problems; each further stack from the same basis is twice as high
 
 
-class Neighbour:
-    def __init__(self) -> None:
-        self._built: tuple[Problem, Model] | None = None
-        self._basis: warm_start.Basis | None = None
-        self._proof: tuple[Any, Solution] | None = None  # of infeasibility, with its families
+def solve_many(
+    problems: Sequence[Problem], method: str | None, time_limit: float | None
+) -> Iterator[Result | Exception]:
+    """Each problem's result, or what it raised. A carried result has only a sweep's figures."""
+    done = failures = next_try = 0
+    while done < len(problems):
+        watch = Watch(time_limit or problems[done].solver.time_limit)
+        done += 1
+        try:
+            leader = solve_watched(problems[done - 1], method, watch)
+        except Exception as error:
+            yield error
+            continue
+        yield leader.result
+        if done >= next_try:
+            before = done
+            for result in _followers(leader, problems[done:], watch):
+                done += 1
+                yield result
+            # Where no basis lasts, trying would only add to the cost.
+            failures = failures + 1 if done == before else 0
+            next_try = done + 2**failures // 4
 
-    def model(self, problem: Problem, chosen: Plan) -> Model:
-        """The last model again, if only participation or wealth has moved and it can follow."""
-        before, model = self._built or (None, None)
-        at_level = getattr(model, "at_level", None)
-        if before is not None and at_level and _same_but_for_level(before, problem):
-            model = at_level(problem)
-        else:
-            model = chosen.model(problem)
-        self._built = problem, model
-        return model
 
-    def solve(self, program: Any, method: str, runner: Runner) -> Outcome[Any]:
-        """The last answer carried over, if the certificate accepts it. Otherwise a full solve."""
-        warm = method in ("lp", "dw") and warm_start.suits(program)
-        if warm and (carried := self._carried(program, runner)):
-            outcome = runner.certify(method, program, carried)
-            if outcome.certificate.status in ("optimal", "infeasible"):
-                return outcome
-        outcome = solver_of(program).solve(program, method, runner)
-        self._basis = self._proof = None
-        if warm and outcome.certificate.status == "optimal":
-            self._basis = warm_start.Basis(program, outcome.solution)
-        elif warm and outcome.certificate.status == "infeasible":
-            self._proof = program.families, outcome.solution
-        return outcome
-
-    def _carried(self, program: Any, runner: Runner) -> Solution | None:
-        if self._proof is not None and self._proof[0] is program.families:
-            return self._proof[1]
-        if self._basis is not None and self._basis.fits(program):
+def _followers(leader: Solved, problems: Sequence[Problem], watch: Watch) -> Iterator[Result]:
+    neighbours = getattr(module_of(leader.problem.model, "model"), "neighbours", None)
+    settled = leader.result.method in ("lp", "dw") and leader.result.status == "optimal"
+    if not (neighbours and settled and problems) or (near := neighbours(leader.model)) is None:
+        return
+    basis, height = Basis(leader.model.program, leader.solution), _FIRST_STACK
+    tolerance = leader.problem.solver.tolerance
+    while some := list(takewhile(near.admit, problems[:height])):
+        with np.errstate(all="ignore"):
+            stack = near.stack(some)
             try:
-                return self._basis.solution(program, runner.watch, runner.options.tolerance)
-            except (SolverError, Stopped):
-                return None
-        return None
+                if len(stack.p) > 1:
+                    basis.make_room(watch, tolerance)
+                solution = basis.carried(stack)
+            except (SolverError, Stopped, np.linalg.LinAlgError):
+                return
+            found = stacked.certify(stack, solution, tolerance)
+            passed = int(np.append(found.optimal, False).argmin())
+            figures = list(islice(near.figures(stack, solution, found), passed))
+        for i, own in enumerate(figures):
+            yield _result(leader, some[i], found, i, own)
+        if passed < height:
+            return
+        problems, height = problems[height:], 2 * height
 
 
-def _same_but_for_level(before: Problem, after: Problem) -> bool:
-    old, new = before.formulation, after.formulation
-    if (old.reservation_utility is None) != (new.reservation_utility is None):
-        return False
-    if vars(old) | _LEVELS != vars(new) | _LEVELS or before.technology is not after.technology:
-        return False
-    pairs = ((getattr(before, name), getattr(after, name)) for name in _STATED)
-    return all(x is y or x == y for x, y in pairs)
+def _result(
+    leader: Solved, problem: Problem, found: stacked.StackCertificate, i: int, own: dict[str, Any]
+) -> Result:
+    """It recommends what the leader does, and draws the same pay, so it has the same warnings."""
+    first, objective, bound = leader.result, float(found.rows[i, 0]), float(found.bound[i])
+    return type(first).of(
+        title=problem.title,
+        model=first.model,
+        method=first.method,
+        status="optimal",
+        objective=objective,
+        bound=bound,
+        gap=max(bound - objective, 0.0),
+        max_violation=float(found.max_violation[i]),
+        warnings=[*problem.warnings, *first.warnings[len(leader.problem.warnings) :]],
+        **own,
+    )

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from time import perf_counter
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,10 +13,10 @@ from mhsolve.certificate import certifier
 from mhsolve.errors import ProblemError, SolverError, about, refusal
 from mhsolve.infeasibility import why_infeasible
 from mhsolve.models import module_of
-from mhsolve.models.base import Model, choice_space
+from mhsolve.models.base import Model
 from mhsolve.planning import Plan, plan
 from mhsolve.program.space import Space
-from mhsolve.result import Interrupted, Result
+from mhsolve.result import Interrupted
 from mhsolve.solvers import Outcome, solver_of
 from mhsolve.solvers.runner import Runner
 from mhsolve.spec.problem import Problem
@@ -25,7 +25,13 @@ from mhsolve.watch import Watch
 
 if TYPE_CHECKING:
     from mhsolve.models.typing import AnyResult
-    from mhsolve.neighbours import Neighbour
+
+
+class Solved(NamedTuple):
+    problem: Problem
+    model: Model
+    solution: Any
+    result: AnyResult
 
 
 def solve(
@@ -42,43 +48,19 @@ def solve(
     Interrupted, which carries the best result so far.
     """
     check_request(problem, time_limit)
-    return solve_near(problem, method, Watch(time_limit or problem.solver.time_limit, progress))
+    watch = Watch(time_limit or problem.solver.time_limit, progress)
+    return solve_watched(problem, method, watch).result
 
 
-def solve_many(
-    problems: Iterable[Problem], method: str | None, time_limit: float | None
-) -> Iterator[Result | Exception]:
-    """Each problem's result, or what it raised. Each starts from the optimum of the one before."""
-    from mhsolve.neighbours import Neighbour
-
-    neighbour = Neighbour()
-    for problem in problems:
-        try:
-            yield solve_near(
-                problem, method, Watch(time_limit or problem.solver.time_limit), neighbour
-            )
-        except Exception as error:
-            yield error
-
-
-def solve_near(
-    problem: Problem, method: str | None, watch: Watch, neighbour: Neighbour | None = None
-) -> AnyResult:
+def solve_watched(problem: Problem, method: str | None, watch: Watch) -> Solved:
     runner = Runner(problem.solver, watch)
     # Overflow and 0/0 are expected on the way. Whatever they spoil, the audit rejects.
     with about(problem.source), watch.catching_interrupt(), np.errstate(all="ignore"):
         chosen = plan(problem, method)
-        if not hasattr(module_of(problem.model, "model"), "build"):
-            space = choice_space(problem, chosen.choices)
-            from mhsolve.solvers.dynamic.answer import solve_repeated
-
-            fields, built = solve_repeated(problem, space, chosen, runner)
-        else:
-            model = chosen.model(problem) if neighbour is None else neighbour.model(problem, chosen)
-            space, program, built = model.space, model.program, perf_counter()
-            solver = solver_of(program) if neighbour is None else neighbour
-            outcome = solver.solve(program, chosen.method_for(model), runner)
-            fields = _described(problem, chosen, model, outcome, runner)
+        model = chosen.model(problem)
+        space, program, built = model.space, model.program, perf_counter()
+        outcome = solver_of(program).solve(program, chosen.method_for(model), runner)
+        fields = _described(problem, chosen, model, outcome, runner)
 
     finished, audit = perf_counter(), runner.audit_seconds
     fields["notes"] = [*chosen.notes, *fields.get("notes", [])]
@@ -105,7 +87,7 @@ def solve_near(
     )
     if watch.interrupted:
         raise Interrupted(result)
-    return result
+    return Solved(problem, model, outcome.solution, result)
 
 
 def check_request(problem: Problem, time_limit: float | None) -> None:
@@ -166,8 +148,7 @@ def verdict_fields(outcome: Outcome[Any]) -> dict[str, Any]:
         fields["bound_kind"] = "proved" if certificate.proved else "numerical"
     if not certificate.proved:
         fields["notes"].append(
-            "The cells are not known to be concave, so the bound is numerical: it relies on a scan "
-            "of each range to show every peak."
+            "The bound is numerical: it relies on a search of each range to have found every peak."
         )
     if (audit := certificate.audit) is not None:
         fields |= {"objective": audit.objective, "max_violation": audit.max_violation}

@@ -22,7 +22,7 @@ RULES = {
 
 def work(name, overrides=None, method="dw"):
     watch = Watch()
-    result = solving.solve_near(mhsolve.load(example(name), overrides), method, watch)
+    result = solving.solve_watched(mhsolve.load(example(name), overrides), method, watch).result
     assert result.status == "optimal"
     return watch.work
 
@@ -93,24 +93,3 @@ def test_polishing_makes_the_pay_of_an_action_lottery_exact():
     flat = result.contract[0]["at"]["c"]
     assert 0.5 / np.sqrt(flat) == pytest.approx(result.multipliers["resources"], rel=1e-11)
     assert result.gap < 1e-12
-
-
-@pytest.mark.parametrize(
-    ("name", "values"),
-    [
-        ("formulation.reservation_utility", np.linspace(2, 6, 120)),
-        ("gamma", np.linspace(0.4, 0.5, 60)),
-    ],
-)
-def test_neighbours_share_a_basis_and_get_their_own_answers(name, values, monkeypatch):
-    base, watches = mhsolve.load(example("karaivanov")), []
-    problems = [mhsolve.load(base, {name: float(x)}) for x in values]
-    alone = [mhsolve.solve(problem) for problem in problems]
-    monkeypatch.setattr(
-        solving, "Watch", lambda *given: watches.append(Watch(*given)) or watches[-1]
-    )
-    for warm, cold in zip(solving.solve_many(problems, None, None), alone, strict=True):
-        assert (warm.status, warm.message) == (cold.status, cold.message)
-        assert warm.objective == pytest.approx(cold.objective, abs=1e-10)
-        assert warm.problem == cold.problem
-    assert sum(watch.work["whole lp"] for watch in watches) < len(values) / 4

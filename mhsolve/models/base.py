@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, Literal, Protocol
+from typing import TYPE_CHECKING, Any, Literal, Protocol
 
 import numpy as np
 
@@ -19,6 +19,10 @@ from mhsolve.program.solution import Solution
 from mhsolve.program.space import Space
 from mhsolve.spec.problem import Problem, Role
 from mhsolve.tolerances import NEGLIGIBLE_PRICE
+
+if TYPE_CHECKING:
+    from mhsolve.certificate.stack import StackCertificate
+    from mhsolve.program.stack import Stack, StackSolution
 
 Choices = Literal["grid", "stated", "ranges"]  # which choice variables to treat as continuous
 # Solves a further program of any kind, giving its solution and its certificate.
@@ -47,6 +51,23 @@ class Model(Protocol):
 
     def name(self, violation: Violation, solution: Any) -> str:
         """A violated constraint, in words."""
+
+
+class Neighbours(Protocol):
+    """Lets a sweep carry one problem's optimum to others. See `mhsolve.neighbours`.
+
+    A model's module may give `neighbours(model)`, which returns one, or None.
+    """
+
+    def admit(self, problem: Problem) -> bool:
+        """Whether it differs from the solved problem only in numbers."""
+
+    def stack(self, problems: Sequence[Problem]) -> Stack: ...
+
+    def figures(
+        self, stack: Stack, solution: StackSolution, found: StackCertificate
+    ) -> Iterator[Row]:
+        """For each problem, those of a result's fields that a sweep shows."""
 
 
 def choice_space(problem: Problem, choices: Choices) -> Space:
@@ -122,7 +143,10 @@ def reported_prices(program: Program, solution: Solution) -> Floats:
     """The rows' prices, with those that are only rounding set to zero."""
     if (multipliers := solution.shadow or solution.multipliers) is None:
         return np.full(len(program.rhs), np.nan)
-    prices = multipliers.prices_of(solution.contracts[0].block)
+    return without_rounding(program, multipliers.prices_of(solution.contracts[0].block))
+
+
+def without_rounding(program: Program, prices: Floats) -> Floats:
     return np.where(abs(prices) > NEGLIGIBLE_PRICE * program.natural_prices, prices, 0.0)
 
 

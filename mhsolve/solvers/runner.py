@@ -39,7 +39,8 @@ class Runner:
     def certify(self, method: str, program: Any, solution: Any) -> Outcome:
         """Judge a solution to a program of any kind."""
         started = perf_counter()
-        certificate = certifier(program).certify(program, solution, self.options.tolerance)
+        certify = certifier(program).certify
+        certificate = certify(program, solution, self.options.tolerance, self.watch)
         self.audit_seconds += perf_counter() - started
         return Outcome(method, solution, certificate)
 

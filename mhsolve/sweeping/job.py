@@ -13,9 +13,9 @@ from time import perf_counter
 from typing import Any
 
 from mhsolve.errors import ProblemError, about, failure
+from mhsolve.neighbours import solve_many
 from mhsolve.planning import plan
 from mhsolve.result import Result
-from mhsolve.solving import solve_many
 from mhsolve.spec.loader import load, reload
 from mhsolve.spec.problem import Problem
 from mhsolve.sweeping.axes import Axes

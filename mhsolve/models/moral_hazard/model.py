@@ -28,3 +28,9 @@ def obstacle(problem: Problem, method: str) -> str | None:
     if any(grid.continuous for grid in problem.action.grids) and method == "lagrangian":
         return "it needs a grid of actions, and here the action is continuous"
     return None
+
+
+def neighbours(model: base.Model) -> base.Neighbours | None:
+    from mhsolve.models.moral_hazard.stack import Neighbours
+
+    return Neighbours(model) if type(model) is MoralHazard and Neighbours.suit(model) else None

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Mapping
-from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +15,7 @@ import numpy as np
 from mhsolve.arrays import Floats
 from mhsolve.certificate.audit import Audit
 from mhsolve.certificate.bound import dual_bound
-from mhsolve.certificate.verdict import Certificate, Violation
+from mhsolve.certificate.verdict import Violation
 from mhsolve.errors import refusal
 from mhsolve.models import base
 from mhsolve.models.constraints import Constraints, averaged_names, constraint_prices, local_fault
@@ -91,6 +90,12 @@ def paying_deviation(
     return f"told to take {told}, {local_fault(problem, block, violation)}"
 
 
+def least_expected(problem: Problem) -> float | None:
+    """The least that the party whose utility is not the objective must expect."""
+    form = problem.formulation
+    return form.reservation_utility if form.objective == "principal" else -form.wealth
+
+
 def extreme(program: Program, account: int, sign: int) -> Program:
     """The program that maximises sign × an account, subject only to incentives."""
     family = program.families[0]
@@ -100,19 +105,13 @@ def extreme(program: Program, account: int, sign: int) -> Program:
     return Program((free,), np.zeros(1), np.zeros(1, bool), np.ones(1))
 
 
-def _level(problem: Problem) -> float | None:
-    """The least that the other party must expect."""
-    form = problem.formulation
-    return form.reservation_utility if form.objective == "principal" else -form.wealth
-
-
 class MoralHazard:
     def __init__(self, problem: Problem, space: Space) -> None:
         self.problem, self.space = problem, space
         form = problem.formulation
         self.for_principal = form.objective == "principal"
         ledger = np.eye(3)[[PRINCIPAL, AGENT] if self.for_principal else [AGENT, PRINCIPAL]]
-        level = _level(problem)
+        level = least_expected(problem)
         # The objective, then participation or resources if there is such a row, then the user's.
         rhs = [0.0] if level is None else [0.0, level]
         self.first_average = len(rhs)
@@ -124,7 +123,6 @@ class MoralHazard:
         pay = constraints.part(utilities, context, space, (PRINCIPAL, AGENT), motivates=True)
         family = recommendations(problem, (pay,), ledger[: self.first_average])
         self.notes = constraints.notes
-        self._extremes: list[tuple[Solution, Certificate[Audit]]] = []  # the same at every level
         self.program = Program(
             families=(constraints.imposed_on(family, self.first_average),),
             rhs=np.array(rhs),
@@ -134,13 +132,6 @@ class MoralHazard:
             sure_choice=sure,
             schedule=self._schedule(),
         )
-
-    def at_level(self, problem: Problem) -> MoralHazard:
-        """The model of a problem that differs only in its reservation utility or wealth."""
-        twin, rhs = copy(self), self.program.rhs.copy()
-        rhs[1 : self.first_average] = _level(problem)
-        twin.problem, twin.program = problem, self.program.with_rhs(rhs)
-        return twin
 
     def _schedule(self) -> Schedule | None:
         problem, rule = self.problem, self.problem.pay_rule
@@ -215,9 +206,7 @@ class MoralHazard:
                 f"change {'reservation_utility' if self.for_principal else 'wealth'}."
             )
         account = AGENT if self.for_principal else PRINCIPAL
-        if not self._extremes:
-            self._extremes += [solver(extreme(program, account, sign)) for sign in (1, -1)]
-        (highest, top), (_, bottom) = self._extremes
+        (highest, top), (_, bottom) = (solver(extreme(program, account, x)) for x in (1, -1))
         if top.status == "infeasible":
             return self._unimplementable(highest.multipliers or proof.multipliers)
         if self.for_principal:
