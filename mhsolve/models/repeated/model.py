@@ -15,6 +15,7 @@ from mhsolve.models import base
 from mhsolve.models.constraints import averaged_names, constraint_prices, outputs_named
 from mhsolve.models.moral_hazard.plain import paying_deviation
 from mhsolve.models.repeated import history, promises, saved
+from mhsolve.models.repeated.regimes import regimes as regimes
 from mhsolve.models.repeated.steps import KEEPABLE, Steps
 from mhsolve.program.block import Block
 from mhsolve.program.dynamic import DynamicProgram

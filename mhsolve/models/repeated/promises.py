@@ -1,4 +1,4 @@
-"""The promise grid, which is the user's weak spot: what to say when it is too wide or too narrow."""
+"""The promise grid: what to say when it is too wide or too narrow."""
 
 from __future__ import annotations
 
@@ -132,7 +132,11 @@ def _ranges_off_the_grid(
 
     def before(ranges: Floats) -> Floats:
         real = ranges[ranges[:, 0] <= ranges[:, 1]]
-        promises = np.unique(np.linspace(*real.T, _BETWEEN)) if len(real) else program.promises
+        promises = (
+            np.unique(np.linspace(real[:, 0], real[:, 1], _BETWEEN))
+            if len(real)
+            else program.promises
+        )
         kept: Flags = within(ranges, promises)
         return _reach(steps.build(promises, kept), solver)
 

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, TypedDict
 
+from mhsolve.models.repeated import rows
 from mhsolve.result import Result
 
 
@@ -19,8 +21,16 @@ class RepeatedResult(Result):
     break_even_promise: float | None
     bellman_residual: float
     value_error: float
-    ended: dict[str, list[float]]  # the chance that each ending has come by the end of each period
+    ended: dict[str, list[float]]  # by ending, the chance that it has come by each period's end
     long_run: LongRun  # on an infinite horizon
+
+    def policy_records(self) -> list[dict[str, Any]]:
+        """The contract at every period, state and promise, as flat rows."""
+        return replace(self, contract=rows.policy_rows(self)).records()
+
+    def simulate(self, histories: int = 100, seed: int = 0) -> list[dict[str, Any]]:
+        """Histories drawn from the policy: a flat row for each period, until the contract ends."""
+        return replace(self, contract=rows.simulated(self, histories, seed)).records()
 
 
 RESULT = RepeatedResult
