@@ -2,10 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
-from mhsolve.spec.loader import reload
+from mhsolve.errors import ProblemError, SolverError
+from mhsolve.spec.loader import load, reload
 from mhsolve.spec.problem import Problem
+
+if TYPE_CHECKING:
+    from mhsolve.result import Result
+
+_FIGURE_SECONDS = 5  # a figure is not worth a longer wait
 
 
 def first_best(problem: Problem) -> Problem:
@@ -16,3 +23,15 @@ def first_best(problem: Problem) -> Problem:
         ranges = [grid.name for grid in problem.choice.grids if grid.is_range]
         settings |= {"contract": None} | {f"{name}.continuous": True for name in ranges}
     return reload(problem, settings | {"solver.method": "auto"})
+
+
+def for_figure(result: Result, solve: Callable[..., Result]) -> Result | None:
+    """Over the same choices. None if nothing was hidden, or if it cannot be had in a moment."""
+    problem = load(result.problem, {f"{name}.continuous": True for name in result.continuous})
+    if not problem.formulation.hidden:
+        return None
+    try:
+        best = solve(first_best(problem), "auto", time_limit=_FIGURE_SECONDS)
+    except (ProblemError, SolverError):
+        return None
+    return best if best.status in ("optimal", "feasible") else None

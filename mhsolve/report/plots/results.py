@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from mhsolve.errors import ProblemError, SolverError, refusal
+from mhsolve.errors import refusal
 from mhsolve.models import module_of
 from mhsolve.report.document import point
 from mhsolve.report.headline import labelled
@@ -19,37 +19,25 @@ from mhsolve.spec.loader import load
 if TYPE_CHECKING:
     from mhsolve.result import Result, StagedResult
 
-_FIRST_BEST_SECONDS = 5
+
+def shows_first_best(result: Result) -> bool:
+    """Whether this result's figure has a place for the first best."""
+    plot = module_of(result.model, "plot")
+    return bool(
+        result.contract and hasattr(plot, "wants_first_best") and plot.wants_first_best(result)
+    )
 
 
-def result_figure(result: Result) -> Figure:
+def result_figure(result: Result, first_best: Result | None = None) -> Figure:
     if not result.contract:
         reason = result.message or f"The status is {result.status}."
         raise refusal("plot", f"there is no contract to draw. {reason}")
     plot = module_of(result.model, "plot")
-    if hasattr(plot, "wants_first_best") and plot.wants_first_best(result):
-        drawings = plot.drawings(result, _first_best(result))
-    else:
-        drawings = plot.drawings(result)
+    drawings = plot.drawings(result) if first_best is None else plot.drawings(result, first_best)
     if hasattr(result, "trace"):
         drawings += _trajectories(cast("StagedResult", result))
     caveat = "" if result.status == "optimal" else f" ({result.status})"
     return compose(f"{result.title}{caveat}".strip(), drawings)
-
-
-def _first_best(result: Result) -> Result | None:
-    """Over the same choices. None if nothing was hidden, or if it cannot be had in a moment."""
-    from mhsolve.solving import solve
-    from mhsolve.tools.first_best import first_best
-
-    problem = load(result.problem, {f"{name}.continuous": True for name in result.continuous})
-    if not problem.formulation.hidden:
-        return None
-    try:
-        best = solve(first_best(problem), "auto", time_limit=_FIRST_BEST_SECONDS)
-    except (ProblemError, SolverError):
-        return None
-    return best if best.status in ("optimal", "feasible") else None
 
 
 def _trajectories(result: StagedResult) -> list[Drawing]:
