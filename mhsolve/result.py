@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, fields
 from functools import cache
 from inspect import get_annotations
@@ -49,14 +50,16 @@ class Result:
     certificate: dict[str, Any] | None = None
     # The fields that a subclass declares. One that does not apply is absent, as it is in the JSON.
     _details: dict[str, Any] = field(default_factory=dict)
+    # Whoever made the result says how to find its first best, which some figures show.
+    _first_best: Callable[[Result], Result | None] | None = field(default=None, compare=False)
 
     @classmethod
-    def of(cls, **given: Any) -> Self:
+    def of(cls, _first_best: Any = None, **given: Any) -> Self:
         """A result from the common fields and those that its model's class declares, mixed."""
         details = {name: given.pop(name) for name in list(given) if name not in _COMMON}
         if unknown := details.keys() - _declared(cls.__mro__):
             raise TypeError(f"{cls.__name__} declares no field {', '.join(sorted(unknown))}")
-        return cls(**given, _details=details)
+        return cls(**given, _details=details, _first_best=_first_best)
 
     if not TYPE_CHECKING:  # to a type checker, only the declared fields exist
 
@@ -80,9 +83,10 @@ class Result:
 
     def plot(self) -> Figure:
         """The figure that `--plot` draws. A notebook shows it, and its `savefig` writes it."""
-        from mhsolve.report.plots.results import result_figure
+        from mhsolve.report.plots.results import result_figure, shows_first_best
 
-        return result_figure(self)
+        best = self._first_best(self) if self._first_best and shows_first_best(self) else None
+        return result_figure(self, best)
 
     def __str__(self) -> str:
         from mhsolve.report.notebook import printed_text
@@ -104,7 +108,7 @@ class Result:
         return html_text(self._document())
 
 
-_COMMON = tuple(f.name for f in fields(Result) if f.name != "_details")
+_COMMON = tuple(f.name for f in fields(Result) if not f.name.startswith("_"))
 
 
 @cache

@@ -72,6 +72,7 @@ def solve_watched(problem: Problem, method: str | None, watch: Watch) -> Solved:
     if problem.state.grids:
         roles["state"] = problem.state
     result = module_of(problem.model, "result").RESULT.of(
+        _first_best=_first_best,
         title=problem.title,
         model=problem.model,
         roles={name: list(role.names) for name, role in roles.items()},
@@ -88,6 +89,12 @@ def solve_watched(problem: Problem, method: str | None, watch: Watch) -> Solved:
     if watch.interrupted:
         raise Interrupted(result)
     return Solved(problem, model, outcome.solution, result)
+
+
+def _first_best(result: Result) -> Result | None:
+    from mhsolve.tools.first_best import for_figure
+
+    return for_figure(result, solve)
 
 
 def check_request(problem: Problem, time_limit: float | None) -> None:
