@@ -1,6 +1,7 @@
 """Documents to problems: what each table means, and how each mistake is reported."""
 
 import copy
+import dataclasses
 import json
 import pickle
 import random
@@ -15,6 +16,7 @@ import pytest
 import tomli_w
 
 from mhsolve.errors import ProblemError
+from mhsolve.formula.expression import Expr
 from mhsolve.spec.loader import load, reload
 from mhsolve.spec.overrides import parse_setting
 
@@ -293,3 +295,43 @@ def test_refusals_come_before_allocation(tmp_path):
     with huge.open("wb") as file:
         file.truncate(10**9)
     subprocess.run([sys.executable, "-c", PAST_LIMITS, PROBLEMS, huge], check=True, timeout=30)
+
+
+def meaning(value):
+    """All that a solver can see of a problem, as data that compares."""
+    if isinstance(value, Expr):
+        return [(node.op, meaning(node.value)) for node in value.nodes]
+    if dataclasses.is_dataclass(value):
+        records = ("load_seconds", "parsed", "uses", "files", "source")
+        value = {name: x for name, x in vars(value).items() if name not in records}
+    if isinstance(value, dict):
+        return {name: meaning(x) for name, x in value.items()}
+    if isinstance(value, list | tuple):
+        return [meaning(x) for x in value]
+    return value.tobytes() if isinstance(value, np.ndarray) else value
+
+
+@pytest.mark.parametrize("name", sorted(set(EXAMPLES) - {"million"}))
+def test_a_changed_parameter_gives_what_a_fresh_load_does(name):
+    problem = example(name)
+    for parameter, old in problem.document.get("parameters", {}).items():
+        if type(old) in (int, float):
+            change = {parameter: old * 1.001 or 0.001}
+            try:
+                fresh = load(problem.to_dict(), change)
+            except ProblemError:
+                with pytest.raises(ProblemError):
+                    reload(problem, change)
+            else:
+                assert meaning(reload(problem, change)) == meaning(fresh) != meaning(problem)
+
+
+def test_a_number_that_reaches_only_utilities_and_levels_has_nothing_read_again():
+    problem = example("karaivanov", "parameters.U=1", "formulation.reservation_utility=2 / U")
+    for change in ({"gamma": 1}, {"U": 4, "kappa": 0.5}, {"formulation.reservation_utility": 3}):
+        quick = reload(problem, change)
+        assert quick.parsed is problem.parsed
+        assert meaning(quick) == meaning(load(problem.to_dict(), change))
+    assert reload(problem, {"alpha": 0.5}).parsed is not problem.parsed
+    with pytest.raises(ProblemError, match="infinite at U = 0"):
+        reload(problem, {"U": 0})

@@ -26,7 +26,9 @@ def assemble(
     earlier: Earlier | None = None,
 ) -> Problem:
     """Read plain data, which becomes the problem's own. `started` is a `time.perf_counter()`."""
-    reader = Reader(warnings=list(warnings), parsed=dict(earlier.problem.parsed) if earlier else {})
+    reader = Reader(warnings=list(warnings))
+    if earlier:
+        reader.parsed, reader.uses = dict(earlier.problem.parsed), dict(earlier.problem.uses)
     fields = reader.attempt(_fields, Section(reader, "", document), source, earlier)
     reader.raise_faults()
     return Problem(
@@ -59,6 +61,7 @@ def _fields(root: Section, source: str, earlier: Earlier | None) -> dict[str, An
         **module_of(draft.model, "keys").read(draft),
         "solver": read_options(root.section("solver"), SolverOptions),
         "parsed": root.reader.parsed,
+        "uses": root.reader.uses,
         "labels": root.reader.labels,
         "document": root.entries,
     }

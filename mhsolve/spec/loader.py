@@ -12,7 +12,7 @@ from mhsolve.spec.assembly import assemble
 from mhsolve.spec.overrides import apply_overrides
 from mhsolve.spec.plain import plain
 from mhsolve.spec.problem import Problem
-from mhsolve.spec.reuse import Earlier, changed, with_new_level
+from mhsolve.spec.reuse import Earlier, changed, with_new_numbers
 from mhsolve.spec.text import read_with_doubt
 from mhsolve.spec.toml_syntax import doubtful_lists, parse_toml
 
@@ -44,8 +44,8 @@ def reload(problem: Problem, overrides: Mapping[str, Any]) -> Problem:
     """The problem with more overrides applied. Its files are not read again, and what the
     overrides leave alone is kept, as the same objects."""
     started = time.perf_counter()
-    if quick := with_new_level(problem, overrides):
-        return changed(quick, load_seconds=time.perf_counter() - started)
+    if quick := with_new_numbers(problem, overrides):
+        return changed(problem, **quick, load_seconds=time.perf_counter() - started)
     with about(problem.source):
         document = apply_overrides(problem.document, overrides)
         about_text = [warning for warning in problem.warnings if warning.startswith("line ")]

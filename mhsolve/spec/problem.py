@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NoReturn
 
@@ -40,6 +41,16 @@ class Formula:
     place: str  # such as "utility.agent"
     text: str
     expr: Expr
+    # With the parameters still as names, and the numbers that `expr` has for them.
+    written: Expr | None = field(default=None, compare=False, repr=False)
+    numbers: dict[str, float] = field(default_factory=dict, compare=False, repr=False)
+
+    def with_numbers(self, numbers: Mapping[str, float]) -> Formula:
+        """With other values of some parameters. It is the same object if it uses none of them."""
+        if self.written is None or self.numbers.keys().isdisjoint(numbers):
+            return self
+        used = {name: numbers.get(name, old) for name, old in self.numbers.items()}
+        return Formula(self.place, self.text, self.written.substitute(used), self.written, used)
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,6 +204,7 @@ class Problem:
     endings: tuple[Ending, ...] = ()
     table: TableSource | None = None  # if the technology was read from a file or a data frame
     parsed: dict[str, Expr] = field(default_factory=dict)  # its formulas by text, for a reload
+    uses: dict[str, frozenset[str]] = field(default_factory=dict)  # the names at each place
     labels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of each name that has any
 
     def __post_init__(self) -> None:

@@ -67,11 +67,13 @@ def describe_point(point: Mapping[str, float], labels: Labels | None = None) -> 
 def mentions(value: Any, name: str) -> bool:
     """Whether any text in part of a document has this name in it."""
     if isinstance(value, str):
-        pattern = rf"(?<!\w){re.escape(name)}(?![^\W⁰¹²³⁴⁵⁶⁷⁸⁹])"
-        return name in value and bool(re.search(pattern, value))
-    if isinstance(value, dict | list):
-        entries = value.values() if isinstance(value, dict) else value
-        return any(mentions(entry, name) for entry in entries if type(entry) is not float)
+        return name in value and bool(
+            re.search(rf"(?<!\w){re.escape(name)}(?![^\W⁰¹²³⁴⁵⁶⁷⁸⁹])", value)
+        )
+    if isinstance(value, (dict, list)):
+        for entry in value.values() if isinstance(value, dict) else value:
+            if type(entry) not in (int, float) and mentions(entry, name):
+                return True
     return False
 
 
@@ -96,6 +98,7 @@ class Reader:
     labels: dict[str, tuple[str, ...]] = field(default_factory=dict)  # of variables that have any
     grids: dict[str, Grid] = field(default_factory=dict)  # those that may index a list
     parsed: dict[str, Expr] = field(default_factory=dict)  # by text, before parameters go in
+    uses: dict[str, frozenset[str]] = field(default_factory=dict)  # the names at each place
     strays: set[str] = field(default_factory=set)  # names that sit under an unknown key
     faults: dict[Fault, None] = field(default_factory=dict)  # an ordered set
     warnings: list[str] = field(default_factory=list)
@@ -145,6 +148,7 @@ class Reader:
         if text not in self.parsed:
             self.parsed[text] = parse(text, place, [*self.kinds, *self.strays, *labels], self.lists)
         expr = self.parsed[text]
+        self.uses[place] = self.uses.get(place, expr.names) | expr.names
         if not self.strays and not labels:
             return expr
         if not expr.names <= {*self.kinds, *labels}:
@@ -186,7 +190,7 @@ class Reader:
         if any(name not in self.parameters and name not in allowed for name in expr.names):
             raise reported()
         used = {name: self.parameters[name] for name in expr.names & self.parameters.keys()}
-        return Formula(place, str(value), expr.substitute(used) if used else expr)
+        return Formula(place, str(value), expr.substitute(used) if used else expr, expr, used)
 
     def number(self, value: Any, place: str, own: Mapping[str, Any] | None = None) -> Any:
         """A number, or a formula of the parameters: the common ones, and a type's `own`.

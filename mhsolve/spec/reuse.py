@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from math import isfinite
 from typing import Any, TypeVar
 
-from mhsolve.spec.problem import Problem
+from mhsolve.spec.problem import Parameters, Problem
 from mhsolve.spec.reader import mentions
 
 T = TypeVar("T")
@@ -17,22 +17,50 @@ _LEVELS = {"principal": "reservation_utility", "agent": "wealth"}
 _DECLARE_NOTHING = ("parameters", "formulation", "solver", "title", "constraints")
 
 
-def with_new_level(problem: Problem, overrides: Mapping[str, Any]) -> Problem | None:
-    """The changed problem, if all that changes is one number that nothing else depends on."""
-    key = _LEVELS[problem.formulation.objective]
-    level, table = overrides.get(f"formulation.{key}"), problem.document.get("formulation", {})
-    is_number = isinstance(level, float) and isfinite(level)
-    is_number = is_number or (type(level) is int and abs(level) < 2**53)
-    if len(overrides) > 1 or level is None or not is_number or key not in table or problem.types:
+def with_new_numbers(problem: Problem, overrides: Mapping[str, Any]) -> dict[str, Any] | None:
+    """The fields that change, if the overrides are numbers that reach only the utilities and the
+    level of participation or wealth. Nothing else need then be read again."""
+    document, key = problem.document, _LEVELS[problem.formulation.objective]
+    level_place, form = f"formulation.{key}", document.get("formulation", {})
+    given = {name: _number(value) for name, value in overrides.items()}
+    if None in given.values():
         return None
-    return changed(
-        problem,
-        formulation=changed(problem.formulation, **{key: float(level)}),
-        document={
-            **problem.document,
-            "formulation": {**table, key: level if type(level) is int else float(level)},
-        },
-    )
+    fields: dict[str, Any] = {}
+    level = given.pop(level_place, None)
+    if level is not None:
+        if key not in form or problem.types:
+            return None
+        document = {**document, "formulation": {**form, key: level}}
+    if given:
+        stated = document.get("parameters", {})
+        if any(type(stated.get(name)) not in (int, float) for name in given):
+            return None
+        numbers = {name: float(x) for name, x in given.items() if x is not None}
+        places = {place for place, names in problem.uses.items() if not names.isdisjoint(given)}
+        if problem.types and not given.keys().isdisjoint(problem.types[0].parameters):
+            return None
+        if not places <= {"utility.agent", "utility.principal", level_place}:
+            return None
+        fields["parameters"] = parameters = Parameters(problem.parameters | numbers)
+        fields["agent"] = problem.agent and problem.agent.with_numbers(numbers)
+        fields["principal"] = problem.principal and problem.principal.with_numbers(numbers)
+        document = {**document, "parameters": stated | given}
+        if level_place in places and level is None:
+            if problem.types or form.get(key) not in problem.parsed:
+                return None
+            level = float(problem.parsed[form[key]](parameters))
+    if level is not None:
+        if not isfinite(level):
+            return None
+        fields["formulation"] = changed(problem.formulation, **{key: float(level)})
+    return fields | {"document": document}
+
+
+def _number(value: Any) -> int | float | None:
+    """As a document holds it, if it is a number that needs no more checks."""
+    if isinstance(value, float):
+        return float(value) if isfinite(value) else None
+    return value if type(value) is int and abs(value) < 2**53 else None
 
 
 def changed(frozen: T, **fields: Any) -> T:
