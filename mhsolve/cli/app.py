@@ -57,6 +57,10 @@ def run(
     time_limit: options.TimeLimit = None,
     digits: options.Digits = None,
     first_best: options.FirstBest = False,
+    policy: options.Policy = None,
+    histories: options.Histories = None,
+    draws: options.Draws = None,
+    seed: options.Seed = None,
 ) -> None:
     """Solve a problem, and report the optimal contract.
 

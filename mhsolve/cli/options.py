@@ -45,6 +45,14 @@ Digits = Annotated[
 FirstBest = Annotated[
     bool, typer.Option("--first-best", help="Also solve with nothing hidden, and show both.")
 ]
+Policy = Annotated[
+    str | None, _option("--policy", "PATH", "Write a repeated contract's whole policy as CSV.")
+]
+Histories = Annotated[
+    str | None, _option("--histories", "PATH", "Write histories drawn from that policy as CSV.")
+]
+Draws = Annotated[int | None, _option("--draws", "N", "How many histories: 100 by default.")]
+Seed = Annotated[int | None, _option("--seed", "S", "Of the histories: 0 by default.")]
 Minimise = Annotated[
     bool,
     typer.Option(

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from mhsolve.cli import exits
 from mhsolve.cli.delivery import Delivery
 from mhsolve.cli.loading import load_problem
+from mhsolve.cli.policy_files import PolicyFiles
 from mhsolve.cli.progress import progress
 from mhsolve.cli.streams import tell, warn
 from mhsolve.errors import ProblemError, SolverError, failure
@@ -31,9 +32,15 @@ def run(
     time_limit: float | None = None,
     digits: int | None = None,
     first_best: bool = False,
+    policy: str | None = None,
+    histories: str | None = None,
+    draws: int | None = None,
+    seed: int | None = None,
 ) -> int:
     delivery = Delivery(form, output, [file], plot=plot, digits=digits)
     problem = load_problem(file, settings, delivery)
+    files = PolicyFiles(policy, histories, draws, seed)
+    files.check(problem, file, [output, plot])
     if plot and known_method(method or problem.solver.method) == "lagrangian":
         problem = reload(problem, {"solver.lagrangian.trace": True})
     try:
@@ -59,6 +66,7 @@ def run(
     warn(warning for warning in result.warnings if warning not in problem.warnings)
     if message := result.message or _caveat(result, delivery.format):
         tell(f"{file}: {message}")
+    files.write(result)
     if plot and result.contract:
         delivery.draw(result.plot(), plot)
     elif plot:

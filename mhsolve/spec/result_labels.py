@@ -12,7 +12,7 @@ from mhsolve.spec.problem import Problem
 
 # The fields, at any depth, that give variables their values.
 _POINTS = {"at", "recommended", "deviation", "actions", "state", "parameters", "values"}
-_POINTS |= {"output", "report", "reports", "input"}
+_POINTS |= {"output", "report", "reports", "input", "next_state"}
 _NOT_OURS = ("problem", "certificate", "roles")  # these go back in as they came out
 
 

@@ -12,8 +12,6 @@ import numpy as np
 
 from mhsolve.arrays import Floats
 from mhsolve.errors import about, refusal
-from mhsolve.models import module_of
-from mhsolve.models.base import choice_space
 from mhsolve.planning import build_model
 from mhsolve.program.block import Block
 from mhsolve.program.program import Program
@@ -21,7 +19,6 @@ from mhsolve.program.written_out import WrittenOut
 from mhsolve.solvers import solver_of
 from mhsolve.solvers.lp.method import check_size
 from mhsolve.solvers.runner import Runner
-from mhsolve.solving import solve
 from mhsolve.spec.problem import Problem
 from mhsolve.watch import Watch
 
@@ -52,14 +49,6 @@ def _grid_program(problem: Problem) -> Program:
             "choosing terms is not a linear program. Remove it to export the unrestricted one."
         )
         raise refusal("contract", message)
-    if not hasattr(module_of(problem.model, "model"), "build"):
-        from mhsolve.models.repeated.model import Repeated
-
-        # The first period's step, with the later periods' values solved for.
-        result = solve(problem, "lp")
-        if result.objective is None:
-            raise refusal("formulation", f"there is no first step to export. {result.message}")
-        return Repeated(problem, choice_space(problem, "grid")).opening_step(result.policy)
     program = build_model(problem, "grid").program
     return solver_of(program).written_out(program, Runner(problem.solver, Watch()))
 

@@ -10,8 +10,6 @@ import numpy as np
 from mhsolve.arrays import Floats
 from mhsolve.errors import NotApplicableError, about
 from mhsolve.formula.separation import separate
-from mhsolve.models import module_of
-from mhsolve.models.base import choice_space
 from mhsolve.planning import plan
 from mhsolve.program.program import Program
 from mhsolve.solvers.lp.method import check_size
@@ -30,14 +28,8 @@ def inspect(problem: Problem) -> dict[str, Any]:
     """A condition's `holds` is None where the question has no meaning for the problem."""
     with about(problem.source), np.errstate(all="ignore"):
         chosen = plan(problem, "auto")
-        if hasattr(module := module_of(problem.model, "model"), "build"):
-            model = chosen.model(problem)
-            program, method = model.program, chosen.method_for(model)
-        else:
-            from mhsolve.solvers.dynamic.answer import automatic
-
-            program = module.Repeated(problem, choice_space(problem, chosen.choices)).first_guess()
-            method = automatic(program)
+        model = chosen.model(problem)
+        program, method = model.program, chosen.method_for(model)
         conditions = _conditions(problem)
         size, on_grid = dict(program.size), None
         if isinstance(program, Program):
