@@ -21,14 +21,10 @@ _PROBLEMS = {
     "su-judd": Case("su-judd"),
     "fifty-outputs": CASES["fifty-outputs-hybrid"],
     "random-pay, deterministic": Case("random-pay", _SURE),
-    "taxation, deterministic": Case("taxation", _SURE | {"l.continuous": True}),
-    "executive": Case("executive"),
 }
 
 
-def by_uno(
-    program: sqp.SmoothProgram, start: Floats, watch: Watch, effort: sqp.Effort = sqp.EXACT
-) -> tuple[Floats, Floats]:
+def by_uno(program: sqp.SmoothProgram, start: Floats, watch: Watch) -> tuple[Floats, Floats]:
     """As `sqp.maximise`. Like SLSQP, it builds its Hessian from gradients."""
     rows = sqp._remembering(lambda z: np.nan_to_num(program.rows(z), nan=-1e10))
     slopes = sqp._remembering(lambda z: np.nan_to_num(program.jacobian(z), posinf=0, neginf=0))
@@ -48,7 +44,7 @@ def by_uno(
     model.set_constraints(
         len(equal),
         filling(lambda z: rows(z)[1:]),
-        np.where(equal, 0, -effort.give),
+        np.where(equal, 0, -sqp._GIVE),
         np.where(equal, 0, np.inf),
         len(equal) * count,
         *np.indices((len(equal), count)).reshape(2, -1).tolist(),
@@ -57,8 +53,8 @@ def by_uno(
     model.set_initial_primal_iterate(np.clip(start, program.low, program.high))
     solver = unopy.UnoSolver()
     solver.set_preset("filtersqp")
-    options = {"logger": "SILENT", "hessian_model": "LBFGS", "max_iterations": effort.steps}
-    tolerances = {"primal_tolerance": effort.accuracy, "dual_tolerance": effort.accuracy**0.5}
+    options = {"logger": "SILENT", "hessian_model": "LBFGS", "max_iterations": sqp._STEPS}
+    tolerances = {"primal_tolerance": sqp._ACCURACY, "dual_tolerance": sqp._ACCURACY**0.5}
     for name, value in (options | tolerances).items():
         solver.set_option(name, value)
     found = solver.optimize(model)

@@ -16,6 +16,11 @@ from scipy.optimize import Bounds, minimize
 from mhsolve.arrays import Flags, Floats
 from mhsolve.watch import Watch
 
+_STEPS, _ACCURACY = 200, 1e-12
+# Inequalities are relaxed by this much. Rows that bind from both sides, as they do when types pool,
+# otherwise leave SQP no interior to work in.
+_GIVE = 1e-13
+
 
 class SmoothProgram(NamedTuple):
     """Maximise row 0 within the bounds, with the other rows ≥ 0, or = 0 where marked."""
@@ -27,28 +32,7 @@ class SmoothProgram(NamedTuple):
     high: Floats
 
 
-class Effort(NamedTuple):
-    steps: int
-    accuracy: float
-    # Inequalities are relaxed by this much. Rows that bind from both sides, as they do when types
-    # pool, otherwise leave SQP no interior to work in.
-    give: float
-
-
-ROUGH = Effort(30, 1e-7, 1e-6)  # enough to rank the ends of many starts
-EXACT = Effort(200, 1e-12, 1e-13)
-
-
-def merit(program: SmoothProgram, z: Floats) -> float:
-    """The objective, less a steep charge for any violation beyond what a rough solve leaves."""
-    rows = program.rows(z)
-    missed = np.where(program.equal, abs(rows), -rows)[1:].max(initial=0) - 3 * ROUGH.give
-    return float(rows[0] - 100 * max(missed, 0)) if np.isfinite(rows).all() else -np.inf
-
-
-def maximise(
-    program: SmoothProgram, start: Floats, watch: Watch, effort: Effort = EXACT
-) -> tuple[Floats, Floats]:
+def maximise(program: SmoothProgram, start: Floats, watch: Watch) -> tuple[Floats, Floats]:
     """The last point reached, and an estimate of each row's multiplier."""
     multipliers = np.eye(1, len(program.equal))[0]
     start = np.clip(start, program.low, program.high)
@@ -70,6 +54,7 @@ def maximise(
     @_remembering
     def rows(z: Floats) -> Floats:
         watch.check()
+        watch.work["sqp point"] += 1
         values = program.rows(whole(z))
         return np.where(np.isfinite(values), values, -1e10)
 
@@ -82,7 +67,7 @@ def maximise(
         {"type": "eq", "fun": lambda z: rows(z)[equal], "jac": lambda z: slopes(z)[equal]},
         {
             "type": "ineq",
-            "fun": lambda z: signs * rows(z)[unequal] + effort.give,
+            "fun": lambda z: signs * rows(z)[unequal] + _GIVE,
             "jac": lambda z: signs[:, None] * slopes(z)[unequal],
         },
     ]
@@ -95,7 +80,7 @@ def maximise(
             method="SLSQP",
             bounds=Bounds(low, high),
             constraints=[c for c, held in zip(constraints, (equal, unequal)) if len(held)],
-            options={"maxiter": effort.steps, "ftol": effort.accuracy},
+            options={"maxiter": _STEPS, "ftol": _ACCURACY},
         )
     if not np.isfinite(found.x).all():
         return start, multipliers

@@ -10,20 +10,26 @@ import numpy as np
 
 from mhsolve.arrays import Floats, Ints
 from mhsolve.program.part import Part
+from mhsolve.program.space import Box
 
-_EDGE = 1e-10  # of a range's width: SQP stays this far from an end, where a slope may be infinite
+_EDGE = 1e-10  # of the choices' size: SQP stays this far from an end, where a slope may be infinite
 
 
 class Coordinates:
-    def __init__(self, part: Part, variants: Ints, x: Floats, chance: Floats) -> None:
+    def __init__(
+        self, part: Part, variants: Ints, x: Floats, chance: Floats, box: Box | None = None
+    ) -> None:
+        """The choices x stay within `box`, which by default is all that their cells allow."""
         space = self.space = part.space
-        box = self.box = part.cells.box(variants)
+        box = self.box = box or part.cells.box(variants)
         self.x, self.variants, self.axes = x, variants[:, -1:], np.flatnonzero(space.free)
         self.payoff = part.payoffs[-1] if part.strictly_concave else None
         spread = 1 / np.sqrt(np.maximum(chance, 1e-6))[:, None]
         if self.payoff is None:
-            self.scale = spread * space.width[self.axes] / 4
-            edge = np.minimum(_EDGE * space.width, (box.high - box.low) / 2)
+            usual = 8 * (chance @ abs(x)) / (chance.sum() or 1)
+            size = np.where(usual > 1e-8 * space.width, np.minimum(usual, space.width), space.width)
+            self.scale = spread * size[self.axes] / 4
+            edge = np.minimum(_EDGE * size, (box.high - box.low) / 2)
             limits = box.low + edge, box.high - edge
             inner = np.where(space.free, np.clip(x, *limits), x)
             # An atom on an end where a curve plunges is there for the plunge, and stays.

@@ -2,37 +2,39 @@
 climbs it with continuous choices. The bound then says whether another action should enter.
 
 If one should, the grid is refined, the contracts found so far join the LP, and the stage repeats.
-Where lotteries within a cell are forbidden but would help, the problem is not convex. The MPEC is
-then started from several points, and the bound is that of the problem with lotteries.
+Where lotteries within a cell are forbidden but would help, the problem is not convex. The MPEC then
+starts from the sure contracts that `branching` finds, and the bound is the one with lotteries.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from time import perf_counter
 from typing import Any
 
 import numpy as np
 
+from mhsolve.arrays import Ints
 from mhsolve.certificate.audit import audit
-from mhsolve.certificate.bound import dual_bound
+from mhsolve.certificate.bound import block_values, dual_bound
 from mhsolve.options import SolverOptions
 from mhsolve.program.block import Contract
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Multipliers, Solution
-from mhsolve.solvers.backends.sqp import ROUGH
 from mhsolve.solvers.decomposition.best_first import BestFirst
 from mhsolve.solvers.decomposition.method import DantzigWolfe
 from mhsolve.solvers.decomposition.pricing import Pricer
+from mhsolve.solvers.hybrid.branching import Branching
 from mhsolve.solvers.hybrid.mpec import solve_mpec
+from mhsolve.solvers.hybrid.scales import measured
 from mhsolve.solvers.refinement.merge import collapse, merge_solution
 from mhsolve.solvers.refinement.polish import polish
 from mhsolve.watch import Stopped, Watch
 
 _COARSE_POINTS = 41  # per range, at most
-_FINISHED_STARTS = 4  # of the rough ends, the most that are tried before one proves feasible
 _FINEST_GRID = 200_000  # points in all
+_GRID_ERROR = 1e-3  # in the objective's unit: what a climb may add to its start, until one is seen
+_MIXED_BLOCKS = 6  # among which a lottery over sure contracts is sought
 
 
 class Hybrid:
@@ -43,7 +45,7 @@ class Hybrid:
         self.program, self.stages = program, list[dict[str, Any]]()
         self.best, self.value = Solution.empty(), -np.inf
         self.witness, self.bound = Multipliers.zero(program), np.inf
-        self._random = np.random.default_rng(self.options.hybrid.seed)
+        self._gains: list[float] = []  # what each climb has added to a start without lotteries
         self._clock = perf_counter()
         stopped = False
         try:
@@ -52,6 +54,8 @@ class Hybrid:
             stopped = True
         solution = replace(self.best, multipliers=self.witness, stopped=stopped)
         solution.iterations, solution.details = len(self.stages), {"stages": self.stages}
+        if self._gains and solution.contracts:
+            solution.shadow = _in_use(program, self.best)
         solution.final = program.sure_choice and bool(solution.contracts)
         solution.gave_up = program.sure_choice and not solution.contracts and not stopped
         return solution
@@ -94,7 +98,7 @@ class Hybrid:
     def _climb(self, program: Program, start: Solution) -> Solution:
         """SQP from the start, then Newton's polish. The start itself if they fail to beat it."""
         tolerance = self.options.tolerance
-        ends = [end for end in solve_mpec(program, start, self.watch).solutions if end.contracts]
+        ends = solve_mpec(program, start, self.watch)
         for end in ends[:1]:
             if finished := polish(program, merge_solution(program, end), tolerance, self.watch):
                 ends.insert(0, finished)
@@ -139,13 +143,23 @@ class Hybrid:
             self._offer(replace(found, contracts=centres))
             if self.best.contracts and self._closes(self.best):
                 return  # where utility is linear, the lotteries were worth nothing
-            self._without_lotteries(program, found)
-            if program.single_lottery:  # one action is a lottery over actions too
-                witness = self.witness
-                try:
-                    self._best_block(replace(program, one_block=True))
-                finally:
-                    self.witness = witness
+            witness = self.witness
+            try:  # one action is a lottery over actions too
+                self._best_block(replace(program, one_block=True))
+            finally:
+                self.witness = witness
+            if len(blocks := self._worth_mixing(found)) > 1:
+                self._without_lotteries(program, found, blocks)
+
+    def _worth_mixing(self, relaxed: Solution) -> Ints:
+        """The blocks in use, with lotteries or without, and those that come nearest to entering."""
+        assert relaxed.multipliers is not None
+        used = np.unique([c.block for c in (*relaxed.contracts, *self.best.contracts)])
+        values = block_values(self.program, np.arange(self.program.blocks), relaxed.multipliers)
+        values[relaxed.multipliers.impossible] = -np.inf
+        values[used] = np.inf
+        nearest = np.argsort(-values, kind="stable")[: max(len(used), _MIXED_BLOCKS)]
+        return np.sort(nearest[values[nearest] > -np.inf])
 
     def _closes(self, found: Solution) -> bool:
         """Keep the solution's multipliers if they bound best. True if nothing can beat it."""
@@ -173,38 +187,39 @@ class Hybrid:
             self._one_action(program, contender)
 
     def _one_action(self, program: Program, start: Solution) -> None:
-        found = self._mpec(program, start)
+        found = merge_solution(program, start)
+        if not program.sure_choice or found.contracts[0].is_sure:
+            found = self._mpec(program, start)
         if program.sure_choice and not found.contracts[0].is_sure:
-            self._without_lotteries(program, found)
+            self._without_lotteries(program, found, np.array([found.contracts[0].block]))
 
-    def _without_lotteries(self, program: Program, relaxed: Solution) -> None:
-        starts = (replace(relaxed, contracts=c) for c in self._sure_starts(program, relaxed))
-        ends = [solve_mpec(program, start, self.watch, ROUGH) for start in starts]
-        ends = sorted((end for end in ends if end.solutions), key=lambda end: -end.merit)
-        for end in ends[:_FINISHED_STARTS]:
-            if (found := self._climb(program, end.solutions[-1])).contracts:
-                self._offer(found)
+    def _without_lotteries(self, program: Program, relaxed: Solution, blocks: Ints) -> None:
+        """Climb from each start that may beat the best so far, by what climbs have added."""
+        program = measured(program, relaxed.contracts[int(relaxed.masses.argmax())]).program
+        most, unit = self.options.hybrid.starts, program.row_units[0]
+        starts, climbs = Branching(program, relaxed, blocks, most, self.watch), 0
+        while climbs < most:
+            error = 2 * max(self._gains, default=_GRID_ERROR * unit) + 1e-3 * _GRID_ERROR * unit
+            if (start := starts.next_above(self.value - error)) is None:
                 break
-        tried = f"{self.options.hybrid.starts} starts without random choices"
-        self._record("MPEC", tried, program, self.best)
+            before, climbs = self.value, climbs + 1
+            if (end := self._climb(program, start.solution)).contracts:
+                gain = program.slack(end.contracts, end.masses)[0] - start.value
+                self._gains.append(min(max(gain, 0), _GRID_ERROR * unit))
+                self._offer(end, slack=0.1)
+                if self.value <= before + self.options.tolerance * unit:
+                    climbs += most // 3  # the starts that follow are no more likely
+        if climbs:
+            self._record("MPEC", "without random choices", program, self.best)
 
-    def _sure_starts(self, program: Program, relaxed: Solution) -> Iterator[list[Contract]]:
-        """The lotteries' centres, then draws from them moved ever further at random."""
-        blocks = [program.block(contract.block) for contract in relaxed.contracts]
-        yield [collapse(block, contract) for block, contract in zip(blocks, relaxed.contracts)]
-        starts = self.options.hybrid.starts
-        for attempt in range(1, starts):
-            drawn = []
-            for block, contract in zip(blocks, relaxed.contracts):
-                share = self._random.exponential(size=len(contract.share)) ** 2
-                centre = collapse(block, contract._replace(share=share))
-                for part, atoms, q in block.by_part(centre.cell):
-                    space, x = part.space, centre.x[atoms]
-                    low, high = block.box(part, q)
-                    anywhere = low + (high - low) * self._random.random(x.shape)
-                    centre.x[atoms] = x + (attempt / starts) ** 2 * (anywhere - x) * space.free
-                drawn.append(centre)
-            yield drawn
+
+def _in_use(program: Program, solution: Solution) -> Multipliers:
+    """The multipliers of the rows that the solution's own contracts face."""
+    assert solution.multipliers is not None
+    found = Multipliers.zero(program, solution.multipliers.prices_of(solution.contracts[0].block))
+    for contract in solution.contracts:
+        found.store_one(contract.block, *solution.multipliers.of(contract.block))
+    return found
 
 
 def _described(solution: Solution) -> str:

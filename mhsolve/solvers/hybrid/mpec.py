@@ -4,21 +4,26 @@ In the MPEC the agent's weight on each action is complementary to his regret for
 recommended actions are fixed, that says: zero regret for those, and none negative for the rest.
 The variables are each atom's choice, the shares where a cell has several atoms, and the blocks'
 masses. Only rows near binding are carried, and any that the solution violates is then added.
+Each choice keeps to its piece, where the program is smooth.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from mhsolve.arrays import Floats, Ints
+from mhsolve.certificate.audit import audit
 from mhsolve.program.block import Block, Contract
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Multipliers, Solution
+from mhsolve.program.space import Box
 from mhsolve.solvers.backends import sqp
 from mhsolve.solvers.hybrid.coordinates import Coordinates
+from mhsolve.solvers.hybrid.pieces import Pieces, Walls
 from mhsolve.solvers.refinement.stacking import Stack
 from mhsolve.tolerances import ROW_SLACK
 from mhsolve.watch import Watch
@@ -32,16 +37,24 @@ _NOISE = 1e-13
 class _Carried:
     """One block's variables: its mass, the shares of its mixed cells, then its choices."""
 
-    def __init__(self, block: Block, contract: Contract, rows: Ints) -> None:
+    def __init__(self, block: Block, contract: Contract, rows: Ints, pin: bool) -> None:
+        """With `pin`, choices that are on the ends of their pieces stay there."""
         self.block, self.contract, self.rows = block, contract, rows
         self.mixed = np.flatnonzero(np.bincount(contract.cell)[contract.cell] > 1)
         cells = contract.cell[self.mixed]
         self.sums = (np.unique(cells)[:, None] == cells).astype(float)
         self.constants, self.shares = block.constants(rows), slice(1, 1 + len(self.mixed))
         self.parts, self.size = [], self.shares.stop
+        self.walls: list[tuple[Walls, int]] = []  # with the number of their part
         for part, atoms, q in block.by_part(contract.cell):
             chance = block.family.p[block.action, block.setting, q] * contract.share[atoms]
-            coordinates = Coordinates(part, block.variants(part, q), contract.x[atoms], chance)
+            x = contract.x[atoms]
+            box = Pieces(block, part, rows).box(q, x)
+            if pin:
+                box = Box(*(np.where((x == box.low) | (x == box.high), x, end) for end in box))
+            coordinates = Coordinates(part, block.variants(part, q), x, chance, box)
+            if (walls := Walls(block, part, q, x, coordinates.scale)).count:
+                self.walls.append((walls, len(self.parts)))
             own = slice(self.size, self.size + len(coordinates.start))
             self.parts.append((atoms, coordinates, own))
             self.size = own.stop
@@ -75,16 +88,35 @@ class _Carried:
             found.append(moved.reshape(-1, values.shape[1]))
         return np.concatenate(found)
 
+    def wall_rows(self, z: Floats) -> Iterator[Floats]:
+        for walls, number in self.walls:
+            _, coordinates, own = self.parts[number]
+            yield walls.rows(coordinates.choices(z[own]))
+
+    def wall_slopes(self, z: Floats) -> Iterator[Floats]:
+        """Each is (rows, variables)."""
+        for walls, number in self.walls:
+            _, coordinates, own = self.parts[number]
+            x, slopes = coordinates.choices(z[own]), np.zeros((walls.count, self.size))
+            each = (walls.slopes(x) * coordinates.slopes(x))[:, :, None] * np.eye(len(x))[..., None]
+            slopes[:, own] = each.reshape(walls.count, -1)
+            yield slopes
+
 
 class _Mpec:
-    """Its rows are those of the stack, then the sums of the shares in each mixed cell."""
+    """Its rows are those of the stack, the sums of the shares in each mixed cell, and the walls."""
 
     def __init__(
-        self, program: Program, start: Solution, rows: Ints, local: dict[int, Ints]
+        self,
+        program: Program,
+        start: Solution,
+        rows: Ints,
+        local: dict[int, Ints],
+        pin: bool = False,
     ) -> None:
         self.program = program
         self.carried = [
-            _Carried(program.block(c.block), c, local[c.block]) for c in start.contracts
+            _Carried(program.block(c.block), c, local[c.block], pin) for c in start.contracts
         ]
         pools = program.pool[[contract.block for contract in start.contracts]]
         crowded = np.bincount(pools, minlength=len(program.capacity)) > 1
@@ -102,19 +134,26 @@ class _Mpec:
             sums = np.zeros((len(c.sums), len(low)))
             sums[:, span][:, c.shares] = c.sums
             self.sums = np.concatenate([self.sums, sums])
-        equal = np.append(self.stack.equal, np.ones(len(self.sums), bool))
+        walls = np.zeros(sum(walls.count for c in self.carried for walls, _ in c.walls), bool)
+        equal = np.concatenate([self.stack.equal, np.ones(len(self.sums), bool), walls])
         self.smooth = sqp.SmoothProgram(self._rows, self._jacobian, equal, low, high)
 
     def _rows(self, z: Floats) -> Floats:
         rows = -self.stack.target
         for c, span, lift in zip(self.carried, self.spans, self.stack.lifts):
             rows = rows + z[span.start] * c.totals(z[span]) @ lift
-        return np.concatenate([rows, self.sums @ z - 1])
+        walls = [w for c, span in zip(self.carried, self.spans) for w in c.wall_rows(z[span])]
+        return np.concatenate([rows, self.sums @ z - 1, *walls])
 
     def _jacobian(self, z: Floats) -> Floats:
         pieces = zip(self.carried, self.spans, self.stack.lifts)
         slopes = np.concatenate([c.slopes(z[span]) @ lift for c, span, lift in pieces])
-        return np.concatenate([slopes.T, self.sums])
+        walls = [
+            np.pad(own, ((0, 0), (span.start, len(z) - span.stop)))
+            for c, span in zip(self.carried, self.spans)
+            for own in c.wall_slopes(z[span])
+        ]
+        return np.concatenate([slopes.T, self.sums, *walls])
 
     def solution(self, z: Floats, nu: Floats, template: Multipliers, snap: bool) -> Solution:
         contracts, masses = [], []
@@ -130,15 +169,9 @@ class _Mpec:
         return Solution(contracts, np.array(masses), multipliers)
 
 
-class MpecEnd(NamedTuple):
-    merit: float  # the objective in its own unit, less a charge for what is violated
-    solutions: list[Solution]  # with and without choices put exactly on the ends of their ranges
-
-
-def solve_mpec(
-    program: Program, start: Solution, watch: Watch, effort: sqp.Effort = sqp.EXACT
-) -> MpecEnd:
-    """Where SQP ends from this start. It need not be feasible."""
+def solve_mpec(program: Program, start: Solution, watch: Watch) -> list[Solution]:
+    """Where SQP ends from this start, with and without choices put exactly on the ends of their
+    pieces. Neither need be feasible."""
     assert start.multipliers is not None
     template, local = start.multipliers, {}
     for contract in start.contracts:
@@ -152,12 +185,12 @@ def solve_mpec(
 
     for _ in range(_MOST_ROUNDS):
         mpec = _Mpec(program, start, rows, local)
-        z, nu = sqp.maximise(mpec.smooth, mpec.start, watch, effort)
+        z, nu = sqp.maximise(mpec.smooth, mpec.start, watch)
         start = mpec.solution(z, nu, template, snap=False)
         if not start.contracts:
-            return MpecEnd(-np.inf, [])
+            return []
         slack = program.slack(start.contracts, start.masses) / program.row_units
-        missed = np.setdiff1d(np.flatnonzero(slack < -ROW_SLACK - effort.give), rows)
+        missed = np.setdiff1d(np.flatnonzero(slack < -ROW_SLACK), rows)
         rows, grown = np.union1d(rows, missed), len(missed) > 0
         for contract in start.contracts:
             block, known = program.block(contract.block), local[contract.block]
@@ -165,5 +198,12 @@ def solve_mpec(
             local[contract.block], grown = np.union1d(known, more), grown or len(more) > 0
         if not grown:
             break
-    merit = sqp.merit(mpec.smooth, z)
-    return MpecEnd(merit, [mpec.solution(z, nu, template, snap=True), start])
+    snapped = mpec.solution(z, nu, template, snap=True)
+    if program.sure_choice and not audit(program, snapped.contracts, snapped.masses).passes(
+        ROW_SLACK
+    ):
+        # The last hair's breadth matters where a slope is infinite. The other choices make it up.
+        pinned = _Mpec(program, snapped, rows, local, pin=True)
+        again = pinned.solution(*sqp.maximise(pinned.smooth, pinned.start, watch), template, False)
+        snapped = replace(again, multipliers=snapped.multipliers)
+    return [end for end in (snapped, start) if end.contracts]

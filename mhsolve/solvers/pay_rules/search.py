@@ -20,6 +20,7 @@ from mhsolve.program.block import Contract
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Solution
 from mhsolve.solvers.decomposition.best_first import BestFirst
+from mhsolve.solvers.hybrid.scales import measured
 from mhsolve.solvers.pay_rules.climb import FEASIBLE, Ends, climb
 from mhsolve.solvers.pay_rules.starts import Sampler, hops, plainest, strides
 from mhsolve.solvers.pay_rules.term_program import TermProgram
@@ -81,21 +82,12 @@ class _Search:
 
     def _set_scales(self, unrestricted: Contract) -> None:
         """Measure pay and the rows by the best unrestricted contract, and not by the ranges."""
-        program, block = self.program, self.program.block(unrestricted.block)
-        (part,), (_, cell, x, share) = program.parts, unrestricted
+        program, centre, scale = measured(self.program, unrestricted)
+        block, seed = program.block(unrestricted.block), self.options.hybrid.seed
         assert program.schedule is not None
-        p, box = block.family.p[block.action, block.setting], block.box(part, cell)
-        chance = p[cell] * share
-        centre = chance @ x
-        scale = chance @ abs(x - centre) + abs(centre) / 4
-        scale = np.where(scale > 1e-9 * part.space.width, scale, 1e-3 * part.space.width)
-        moved = np.clip(x + np.where(box.high - x > x - box.low, scale, -scale), *box)
-        units = share @ abs(block.entries(cell, moved) - block.entries(cell, x))
-        units = np.where(np.isfinite(units) & (units > 0), units, program.units(block.family))
-        seed = self.options.hybrid.seed
+        p = block.family.p[block.action, block.setting]
         self.sampler = Sampler(program.schedule, block.setting, p, centre, scale, seed)
-        scaled = replace(program, measured_units=(units,))
-        self.smooth = TermProgram(scaled, scale, self.sampler.spans)
+        self.smooth = TermProgram(program, scale, self.sampler.spans)
 
     def _contenders(self) -> Ints:
         """The blocks whose unrestricted value may reach the best so far."""
@@ -158,7 +150,7 @@ def best_terms(program: Program, options: SolverOptions, watch: Watch) -> Soluti
     unrestricted = outcome.solution
     if not unrestricted.contracts or unrestricted.stopped:
         return Solution.empty(unrestricted.multipliers, unrestricted.stopped)
-    search, stopped = _Search(program, options, watch), False
+    search, stopped = _Search(program.centred, options, watch), False
     try:
         search.run()
     except Stopped:
