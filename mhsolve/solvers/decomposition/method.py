@@ -26,6 +26,8 @@ from mhsolve.solvers.refinement.polish import merged
 from mhsolve.tolerances import LARGER_PERTURBATIONS
 from mhsolve.watch import Stopped, Watch
 
+_LIKELY_RENT = 0.1  # of the spread of the agent's utility
+
 
 class DantzigWolfe:
     """Its columns and multipliers carry over to programs that differ only in right-hand sides."""
@@ -95,7 +97,8 @@ class DantzigWolfe:
         """Give every pool a first column, proposing it if it is feasible alone."""
         program, pricer = self.program, self.pricer
         many_rows = np.count_nonzero(program.starting_prices) > 2
-        prices = program.objective_only if many_rows else program.starting_prices
+        unpriced = many_rows or _likely_slack(program)
+        prices = program.objective_only if unpriced else program.starting_prices
         pricer.restart(self._given or replace(pricer.multipliers, prices=prices))
         prices = pricer.multipliers.prices
         unbounded = np.full(program.blocks, -np.inf)
@@ -191,3 +194,15 @@ class DantzigWolfe:
         if exact and len(solution.contracts) == 1 and solution.contracts[0].is_sure:
             return solution
         return merged(program, solution, self.options.tolerance, self.watch)
+
+
+def _likely_slack(program: Program) -> bool:
+    """Whether the least pay all but meets participation, so that incentive rents will cover it."""
+    if not program.single_lottery or len(program.rhs) < 2 or program.equal[1]:
+        return False
+    family = program.families[0]
+    least = family.base.copy()
+    for part in family.parts:
+        least[..., part.accounts] += [payoff.table.min() for payoff in part.payoffs]
+    assured = (least * family.coefficients[:, 1]).sum(2).max()
+    return bool(program.target[1] - assured < _LIKELY_RENT * program.row_units[1])
