@@ -171,13 +171,6 @@ class Family:
     def resolution(self) -> Floats:
         return self.per_account("resolution")
 
-    @property
-    def proved(self) -> bool:
-        """Whether its cells are maximised exactly, and not by trusting a scan."""
-        if not self.local.own_curves and any(part.space.free_names for part in self.parts):
-            return False
-        return all(part.proved for part in self.parts)
-
     @cached_property
     def strictly_concave(self) -> bool:
         """Whether every cell's best choice is unique, and smooth in the multipliers."""

@@ -270,6 +270,11 @@ class Program:
     @cached_property
     def steep(self) -> bool:
         """Whether some choice is so bad that rounding in its weight could spoil a bound."""
+        # A range far wider than the answer shows itself only beside what a contract delivers.
+        if self.measured_units is not None and any(
+            (f.per_account("extent") > STEEP * self.units(f))[1:].any() for f in self.families
+        ):
+            return True
         return any(
             -payoff.table[:, part.space.sample].min() > STEEP * payoff.unit
             for part in self.parts

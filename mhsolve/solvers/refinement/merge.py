@@ -8,7 +8,7 @@ import numpy as np
 
 from mhsolve.arrays import Floats, Ints
 from mhsolve.program.block import Block, Contract
-from mhsolve.program.cells.climb import heights
+from mhsolve.program.cells.batch import heights
 from mhsolve.program.part import Part
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Multipliers, Solution
