@@ -23,6 +23,7 @@ from mhsolve.tolerances import MOST_STAKE, UNDERFLOW, UNSEEN_CHANGE
 
 _UNIT_SHAPE = (1, 1, 1, 1)
 _NO_LEVEL = np.zeros(_UNIT_SHAPE)
+_BESIDE = 1e-6  # of the way to the middle of a range
 _FAR_WORSE = 1e9  # times the largest size of a curve: it deters, and an LP can still hold it
 
 
@@ -142,11 +143,13 @@ class Payoff:
         return bool(np.any(_underflows(self.rest, values | dict(zip(self.space.names, points)))))
 
     def underflows(self, action: int, setting: int, output: Ints, x: Floats) -> Flags:
-        """Whether that happens at each of these choices."""
-        cell = (action, setting, output)
-        curves = pick(self.scale, cell) * self.evaluate(pick(self.variant, cell), x)
+        """Whether that happens at each of these choices, and beside it: log 1 is 0 honestly."""
+        cell, space = (action, setting, output), self.space
+        both = np.stack([x, x + _BESIDE * ((space.low + space.high) / 2 - x)])
+        curves = pick(self.scale, cell) * self.evaluate(pick(self.variant, cell), both)
+        curves = abs(curves + np.zeros((2, 1, 1))).max(0)
         lost = _underflows(self.rest, self._values(action, setting, output, x))
-        return np.any(lost & (abs(curves) < UNDERFLOW) & np.ones((len(x), 1), bool), axis=1)
+        return np.any(lost & (curves < UNDERFLOW) & np.ones((len(x), 1), bool), axis=1)
 
     def underflow(self) -> Fault:
         """What to tell the user then."""
