@@ -6,14 +6,12 @@ import json
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
 from os import PathLike
 from typing import Any
 
 import numpy as np
 
 from mhsolve.certificate import certifier
-from mhsolve.certificate.audit import Audit, audit
 from mhsolve.certificate.verdict import Audited, Certificate, Violation
 from mhsolve.errors import ProblemError, refusal
 from mhsolve.formula.separation import summands
@@ -66,8 +64,6 @@ def verify(problem: Problem, saved: Mapping[str, Any], exact: bool = False) -> d
     space, notes = _space(problem, saved)
     tolerance = problem.solver.tolerance
     with np.errstate(all="ignore"):
-        if not hasattr(module_of(problem.model, "model"), "build"):
-            return _verify_policy(problem, space, saved, notes)
         model = module_of(problem.model, "model").build(problem, space)
         if saved.get("status") == "infeasible" and not saved.get("contract"):
             raise _no_contract(model, saved.get("certificate"), tolerance)
@@ -253,47 +249,3 @@ def _faults(
     if solution.details.get("stray", 0) > tolerance:
         faults.append("a row's probability is not what the technology and its conditional give")
     return faults
-
-
-def _verify_policy(
-    problem: Problem, space: Space, saved: Mapping[str, Any], notes: list[str]
-) -> dict[str, Any]:
-    objective, audits, faults = _check_policy(problem, space, saved)
-    claimed, scale = figure(saved.get("objective")), max(report.scale for report in audits)
-    if claimed is not None and not abs(claimed - objective) <= problem.solver.tolerance * scale:
-        faults.append(f"the contract is worth {objective:.12g}, and not the {claimed:.12g} claimed")
-    worst = max(report.max_violation for report in audits)
-    report = {"format": FORMAT, "version": __version__, "valid": not faults, "optimal": None}
-    report |= {"bound": None, "gap": None, "objective_scale": scale, "exact": False}
-    report |= {"objective": objective, "max_violation": worst, "faults": faults, "notes": notes}
-    return dict(strict(report))
-
-
-def _check_policy(
-    problem: Problem, space: Space, saved: Mapping[str, Any]
-) -> tuple[float, list[Audit], list[str]]:
-    from mhsolve.models.repeated.model import Repeated
-    from mhsolve.solvers.dynamic.policy import policy_values
-
-    model, form = Repeated(problem, space), problem.formulation
-    periods = model.read_policy(saved)
-    audits, faults, flows = [], [], []
-    for period in periods:
-        for i, solution in enumerate(period.solutions):
-            state = period.state(i)
-            audits.append(audit(state, solution.contracts, solution.masses))
-            found = _faults(
-                audits[-1],
-                solution,
-                problem.solver.tolerance,
-                partial(model.name_of, state, solution),
-            )
-            faults += [f"at the promise {period.promises[i]:.10g}, {fault}" for fault in found]
-        flows.append(np.array([report.objective for report in audits[-len(period.solutions) :]]))
-    opening = np.flatnonzero(np.isclose(periods[0].promises, form.initial_promise or 0, 1e-12, 0))
-    if not len(opening):
-        faults.append("the policy has no contract for the initial promise")
-    if faults:
-        return np.nan, audits, faults
-    values = policy_values(periods, flows, model.discount, form.periods is None)
-    return float(values[0][opening[0]]), audits, faults
