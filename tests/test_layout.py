@@ -10,7 +10,16 @@ from mhsolve.models import MODELS
 from tests.support import ROOT
 
 # What each folder may import, besides itself and the plain modules that import none of them.
-PLAIN = {"arrays", "errors", "limits", "options", "tolerances", "version", "watch"}
+PLAIN = {
+    "arrays",
+    "constraint_kinds",
+    "errors",
+    "limits",
+    "options",
+    "tolerances",
+    "version",
+    "watch",
+}
 MAY_IMPORT = {
     "formula": set(),
     "program": {"formula"},

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from mhsolve.arrays import Flags, Floats, Ints
+from mhsolve.arrays import Flags, Floats
 from mhsolve.certificate.audit import Audit
 from mhsolve.certificate.verdict import Violation
+from mhsolve.constraint_kinds import KINDS
 from mhsolve.errors import refusal
-from mhsolve.formula.calculus import enclose
 from mhsolve.formula.expression import apply
 from mhsolve.models import base
 from mhsolve.program.block import Block
@@ -23,12 +23,12 @@ from mhsolve.program.part import Part
 from mhsolve.program.payoff import NotFiniteError, Payoff
 from mhsolve.program.program import Program
 from mhsolve.program.region import Region, Requirement
-from mhsolve.program.rows.by_output import GivenOutput, Increasing
+from mhsolve.program.rows import by_output
 from mhsolve.program.rows.kind import RowKind
 from mhsolve.program.rows.truth_telling import Lies
 from mhsolve.program.solution import Solution
 from mhsolve.program.space import Space
-from mhsolve.spec.problem import Constraint, Formula, Problem, Role
+from mhsolve.spec.problem import Constraint, Formula, Problem
 
 _LEAST_UTILITY = -1e60  # on a range, where −∞ is left out: its slopes and products stay finite
 
@@ -202,25 +202,9 @@ class Constraints:
         return Average(measure, column, account, earnings)
 
     def _kind(self, constraint: Constraint, measure: Measure) -> RowKind:
-        if constraint.kind == "given_output":
-            return GivenOutput(self.parts, measure)
-        ordering = self._in_utility(measure) if self.sure else None
-        return Increasing(self.parts, measure, *_adjacent(self.problem.output), ordering)
-
-    def _in_utility(self, measure: Measure) -> Measure | None:
-        """The agent's curve, signed to rise with the measure, if it provably orders pay alike."""
-        piece, *others = measure.pieces
-        utility, value = self.parts[piece.part].payoffs[-1], piece.payoff
-        by_output = utility.variant.shape[2] > 1 or value.context
-        if others or by_output or not utility.concave_trend or not value.smooth:
-            return None
-        space, (slope,) = value.space, value.slopes.values()
-        least, most = enclose(slope, dict(zip(space.names, zip(space.low, space.high))))
-        if not (least > 0 or most < 0):
-            return None
-        sign = np.sign(least + most) * utility.concave_trend
-        factor, shift = (np.broadcast_to(x, self.p.shape) for x in (sign, 0.0))
-        return Measure(measure.name, (Piece(piece.part, -1, factor, shift, utility),))
+        rows: type[by_output.ByOutput] = getattr(by_output, str(KINDS[constraint.kind].rows))
+        grids = [grid.points for grid in self.problem.output.grids]
+        return rows(self.parts, measure, grids, self.sure)
 
 
 def _within(
@@ -233,17 +217,6 @@ def _within(
     if region is None or region.is_everything:
         return None, [Payoff(f.expr, context, space, f.place) for f in formulas]
     return region, [Payoff(f.expr, context, region.space, f.place, region) for f in formulas]
-
-
-def _adjacent(output: Role) -> tuple[Ints, Ints]:
-    """The pairs of outputs in which one variable rises to its next value, and the rest stay."""
-    numbers = np.arange(output.size).reshape([len(grid.points) for grid in output.grids])
-    ordered = [
-        np.moveaxis(numbers.take(grid.points.argsort(), axis), axis, 0)
-        for axis, grid in enumerate(output.grids)
-    ]
-    lower, higher = ([x[part].ravel() for x in ordered] for part in (slice(-1), slice(1, None)))
-    return np.concatenate(lower), np.concatenate(higher)
 
 
 def averaged_names(problem: Problem) -> list[str]:
