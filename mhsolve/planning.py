@@ -31,7 +31,10 @@ class Plan:
 
 
 def build_model(problem: Problem, choices: Choices) -> Model:
-    return module_of(problem.model, "model").build(problem, choice_space(problem, choices))
+    module = module_of(problem.model, "model")
+    if choices == "grid" and any(grid.continuous for grid in problem.action.grids):
+        problem = module.on_points(problem)
+    return module.build(problem, choice_space(problem, choices))
 
 
 def known_method(name: str) -> str:
@@ -61,6 +64,11 @@ def plan(problem: Problem, method: str | None) -> Plan:
         notes.append(
             f"lp solved for {', '.join(stated)} on the grid points only{allowed}. "
             "The problem states a continuous range."
+        )
+    if choices == "grid" and (hidden := [g.name for g in problem.action.grids if g.continuous]):
+        notes.append(
+            f"lp solved for {', '.join(hidden)} on the grid points only, so the agent may gain "
+            "between them. The problem states a continuous range."
         )
     if choices == "ranges" and (freed := [name for name in ranges if name not in stated]):
         notes.append(f"hybrid took {', '.join(freed)} as continuous. The problem states a grid.")

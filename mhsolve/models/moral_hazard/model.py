@@ -9,15 +9,22 @@ from mhsolve.spec.problem import Problem
 
 
 def build(problem: Problem, space: Space) -> base.Model:
-    if problem.types:
-        from mhsolve.models.moral_hazard.with_types import WithTypes
-
-        return WithTypes(problem, space)
     if any(grid.continuous for grid in problem.action.grids):
         from mhsolve.models.moral_hazard.effort import ContinuousEffort
 
         return ContinuousEffort(problem, space)
+    if problem.types:
+        from mhsolve.models.moral_hazard.with_types import WithTypes
+
+        return WithTypes(problem, space)
     return MoralHazard(problem, space)
+
+
+def on_points(problem: Problem) -> Problem:
+    """The problem with a grid in place of each continuous action."""
+    from mhsolve.models.moral_hazard import effort
+
+    return effort.on_points(problem)
 
 
 def obstacle(problem: Problem, method: str) -> str | None:
@@ -26,7 +33,7 @@ def obstacle(problem: Problem, method: str) -> str | None:
 
         return with_types.obstacle(problem, method)
     if any(grid.continuous for grid in problem.action.grids) and method == "lagrangian":
-        return "it needs a grid of actions, and here the action is continuous"
+        return "it needs the action on a grid, with points, and here it is continuous"
     return None
 
 

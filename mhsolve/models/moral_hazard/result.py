@@ -23,10 +23,16 @@ class TypeResult(TypedDict):
     expected: dict[str, float]
 
 
+class FirstOrderApproach(TypedDict):
+    objective: float
+    valid: bool
+
+
 class MoralHazardResult(StagedResult):
     recommendations: list[Recommendation]
     actions: dict[str, list[float]]
     types: dict[str, TypeResult]  # with types; each recommendation then has a `type` too
+    first_order_approach: FirstOrderApproach  # with a hidden, continuous action
     terms: dict[str, float]  # with [contract]
     loss: float  # with [contract]
 
