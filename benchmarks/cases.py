@@ -34,11 +34,13 @@ _PAPER |= {"solver.lagrangian.offset": 0.00625**-2}
 _ENTANGLED: dict[str, Any] = {"utility.agent": "c^(0.5 + 0.05 * a) + 0.8 * sqrt(2 - a)"}
 
 CASES = {
+    "karaivanov": Case("karaivanov", peer="textbook_lp", seconds=0.003),
     "prescott-153": Case("prescott", {"a.step": 0.0125}, peer="textbook_lp", ratio=500),
     "prescott-305": Case(
-        "prescott", {"a.step": 0.00625}, peer="textbook_lp", ratio=5000, megabytes=150
+        "prescott", {"a.step": 0.00625}, peer="textbook_lp", ratio=10_000, megabytes=150
     ),
-    "million": Case("million", peer="textbook_lp", seconds=0.02, megabytes=200),
+    "prescott-305-tuned": Case("prescott", {"a.step": 0.00625}, peer="benchmarks.peers.tuned_lp"),
+    "million": Case("million", peer="textbook_lp", seconds=0.01, megabytes=200),
     "fifty-outputs-dw": Case("million", _FIFTY, "dw", "conic_action_lottery", 1e-5, ratio=100),
     "fifty-outputs-hybrid": Case("million", _FIFTY, "hybrid", seconds=1),
     "heavy-tails": Case("heavy-tails", peer="conic_per_action", agreement=1e-5, ratio=150),

@@ -1,6 +1,7 @@
-"""The same problems solved without mhsolve's methods, as a skilled user would write them.
+"""The same problems solved as a skilled user would write them.
 
-Each peer takes an `Economy` of plain arrays and returns the optimal value.
+A peer returns the optimal value. All but `tuned_lp` take an `Economy` of plain arrays, and use
+nothing of mhsolve's.
 """
 
 from __future__ import annotations
@@ -78,6 +79,11 @@ def textbook_lp(e: Economy) -> float:
     if found.status != 0:  # HiGHS reports a lack of memory as a status
         raise (MemoryError if "memory" in found.message.lower() else RuntimeError)(found.message)
     return float(-found.fun)
+
+
+def tuned_lp(problem: mhsolve.Problem) -> float:
+    """The same LP as our `lp` gives it to HiGHS: scaled, with no presolve, by the primal method."""
+    return float(mhsolve.solve(problem, "lp").objective or 0)
 
 
 def conic_action_lottery(e: Economy) -> float:

@@ -13,3 +13,8 @@ class AnyResult(MoralHazardResult, ScreeningResult, ClubsResult, RepeatedResult)
 
     types: dict[str, Any]
     numeraire: Any
+
+
+def _misspelt(result: AnyResult) -> object:
+    """mypy reports an ignore that is not needed, so it fails here if a misspelling ever passes."""
+    return result.recomendations  # type: ignore[attr-defined]
