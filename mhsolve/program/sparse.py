@@ -55,6 +55,13 @@ class Rows(NamedTuple):
     temptations: Entries  # a column for each block and type: block × types + type
 
 
+class WithRows(NamedTuple):
+    """A lottery program's variables, under these rows in place of its own."""
+
+    program: Program
+    rows: Rows
+
+
 NO_ENTRIES = Entries(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
 
 
@@ -124,6 +131,11 @@ def every_local_row(program: Program, blocks: Ints) -> tuple[Ints, Ints]:
     numbers = np.arange(family.local.count) + 0 * a
     i, number = np.nonzero(family.local.holds_in(a, k, numbers))
     return blocks[i], number
+
+
+def all_rows(program: Program, blocks: Ints) -> Rows:
+    local = local_rows(program, *every_local_row(program, blocks))
+    return stacked([coupling_rows(program), local])
 
 
 def grid_points(program: Program, blocks: Ints) -> Points:

@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from mhsolve.errors import NotApplicableError, ProblemError, failure, refusal
+from mhsolve.errors import NotApplicableError, ProblemError, about, failure, refusal
+from mhsolve.models import module_of
 from mhsolve.planning import build_model, known_method
+from mhsolve.program.program import Program
 from mhsolve.solvers import solver_of
 from mhsolve.solvers.methods import METHODS
 from mhsolve.solvers.runner import Runner
 from mhsolve.solving import solve
 from mhsolve.spec.loader import reload
-from mhsolve.spec.problem import Problem
+from mhsolve.spec.problem import Formulation, Problem
+from mhsolve.spec.schema import keys_of
 from mhsolve.version import FORMAT, __version__
 from mhsolve.watch import Watch
 
@@ -31,16 +34,15 @@ def _attempt(
     problem: Problem, method: str | None, time_limit: float | None, progress: Progress
 ) -> Row:
     """One solve as a row. A method that fails or does not apply is a row too."""
-    row: Row = {"method": method, **dict.fromkeys(_COPIED), "seconds": None, "notes": []}
     try:
         result = solve(problem, method, time_limit=time_limit, progress=progress)
     except NotApplicableError as error:
-        return row | {"status": "not applicable", "message": error.faults[0].message}
+        return _unsolved(method, "not applicable", error.faults[0].message)
     except ProblemError:
         raise
     except Exception as error:
-        return row | {"status": "failed", "message": failure(error)}
-    row |= {name: getattr(result, name) for name in _COPIED}
+        return _unsolved(method, "failed", failure(error))
+    row = {"method": method} | {name: getattr(result, name) for name in _COPIED}
     seconds = result.timings["total"] - result.timings["load"]
     scale = result.objective_scale
     return row | {
@@ -49,6 +51,11 @@ def _attempt(
         "notes": result.notes,
         "objective_scale": scale,
     }
+
+
+def _unsolved(method: str | None, status: str, message: str) -> Row:
+    empty = {"method": method, **dict.fromkeys(_COPIED), "seconds": None, "notes": []}
+    return empty | {"status": status, "message": message}
 
 
 def _header(problem: Problem) -> Row:
@@ -97,54 +104,79 @@ def _conflict(found: Row, other: Row, tolerance: float) -> str | None:
 def compare_regimes(
     problem: Problem, time_limit: float | None = None, progress: Progress = None
 ) -> Row:
-    """`regimes` has rows for the first best, lotteries, and deterministic contracts.
+    """`regimes` has rows for the first best, for each friction alone, and for all of them.
 
-    Deterministic contracts need continuous choices. Each loss is measured against the first best
-    over the same choices, so that the coarseness of a grid is not counted as a loss.
+    A model may name its own, by `regimes(problem)`. Where it can forbid lotteries, a last row does.
+    That row has continuous choices, and is measured against a first best that has them too, so that
+    the coarseness of a grid is not counted as a loss.
     """
-    if problem.model not in ("moral-hazard", "screening") or problem.pay_rule is not None:
+    if problem.pay_rule is not None:
         raise refusal(
             "--regimes",
-            "it compares moral-hazard and screening problems without a [contract] table. Leave it "
-            "out to compare methods.",
+            "it cannot compare problems with a [contract] table, whose results give the formula's "
+            "own loss. Remove the table, or leave --regimes out to compare methods.",
         )
-    freed = {
-        f"{grid.name}.continuous": True
-        for grid in problem.choice.grids
-        if grid.is_range and not grid.continuous
-    }
 
-    def regime(information: str, lotteries: str, more: dict[str, Any]) -> tuple[Problem, Row]:
-        settings = {"formulation.information": information, "formulation.lotteries": lotteries}
-        variant = reload(problem, settings | more | {"solver.method": "auto"})
-        return variant, _attempt(variant, None, time_limit, progress)
+    def solved(settings: Row) -> tuple[Problem, Row]:
+        variant = reload(problem, settings | {"solver.method": "auto"})
+        try:
+            return variant, _attempt(variant, None, time_limit, progress)
+        except ProblemError as error:  # as where a utility is undefined under lotteries
+            with about(problem.source), np.errstate(all="ignore"):
+                build_model(problem, "stated")  # a fault of the problem's own is raised here
+            return variant, _unsolved(None, "not applicable", str(error.faults[0]))
 
-    stated = regime("full", "all", {})
-    continuous = regime("full", "all", freed) if freed else stated
-    rows = []
-    for name, row, (benchmark, first_best) in (
-        ("first best", stated[1], stated),
-        ("lotteries", regime("hidden", "all", {})[1], stated),
-        ("deterministic", regime("hidden", "none", freed)[1], continuous),
-    ):
-        loss = None
-        if row["objective"] is not None and first_best["objective"] is not None:
-            loss = first_best["objective"] - row["objective"]
-            if problem.formulation.objective == "agent" and row is not first_best:
+    regimes = getattr(module_of(problem.model, "model"), "regimes", _regimes)(problem)
+    first_best, *_, stated = regimes.values()
+    found = {name: solved(settings) for name, settings in regimes.items()}
+    against = dict.fromkeys(found, next(iter(found.values())))
+    if "lotteries" in keys_of(problem.model).formulation:
+        ranges = [grid for grid in problem.choice.grids if grid.is_range and not grid.continuous]
+        freed = {f"{grid.name}.continuous": True for grid in ranges}
+        found["deterministic"] = solved(stated | freed | {"formulation.lotteries": "none"})
+        against["deterministic"] = solved(first_best | freed) if freed else against["first best"]
+
+    rows, for_agent = [], problem.formulation.objective == "agent"
+    for name, (_, row) in found.items():
+        (benchmark, best), loss = against[name], None
+        if row["objective"] is not None and best["objective"] is not None:
+            loss = best["objective"] - row["objective"]
+            if for_agent and row is not best:
                 loss = _spare_resources(benchmark, row["objective"], time_limit)
         heads = sum(kind.mass for kind in problem.types) or 1
         per_head = None if loss is None else loss / heads
         rows.append({"regime": name} | row | {"loss": loss, "loss_per_head": per_head})
-    measure = "resources" if problem.formulation.objective == "agent" else "objective"
+    measure = "resources" if for_agent else "objective"
     return _header(problem) | {"loss_in": measure, "regimes": rows}
+
+
+def _regimes(problem: Problem) -> dict[str, Row]:
+    """The overrides that hide nothing, each thing alone if there are several, and all of them.
+
+    A problem that hides nothing is compared with one that hides what is hidden by default.
+    """
+    hidden = problem.formulation.hidden or Formulation.hidden
+    counts = {
+        "type": len(problem.types),
+        "action": problem.action.size,
+        "output": problem.output.size,
+    }
+    things = [thing for thing, count in counts.items() if thing in hidden and count > 1]
+    alone = {f"hidden {thing}": [thing] for thing in things if len(things) > 1}
+    return {
+        name: {"formulation.hidden": own, "formulation.lotteries": "all"}
+        for name, own in ({"first best": []} | alone | {"lotteries": sorted(hidden)}).items()
+    }
 
 
 def _spare_resources(first_best: Problem, welfare: float, time_limit: float | None) -> float | None:
     """What the first best could give up and still reach this welfare."""
     with np.errstate(all="ignore"):
         program = build_model(first_best, "stated").program
+        if not hasattr(program, "turned"):
+            return None
         turned, runner = program.turned(welfare), Runner(first_best.solver, Watch(time_limit))
-        if turned.kind == "lottery":  # a screening program drops the equality itself
+        if isinstance(turned, Program):  # the other kinds drop the equality themselves
             turned = replace(turned, equal=np.zeros(len(turned.rhs), bool))
         solver = solver_of(turned)
         found = solver.solve(turned, solver.automatic(turned), runner).certificate

@@ -98,7 +98,7 @@ def types_of(document):
 
 
 def moved(document, seed):
-    """The problem in other units and at other levels, and the objective as a function of its own."""
+    """The problem in other units and at other levels, and the way back from its objective."""
     random, form, types = np.random.default_rng(seed), document["formulation"], types_of(document)
     unit, money = (float(10.0 ** random.integers(-6, 7)) for _ in range(2))
     level, profit = pick(random, [0, -1e3, 1e5]), pick(random, [0, 1e5])

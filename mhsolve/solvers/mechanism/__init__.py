@@ -8,7 +8,9 @@ import numpy as np
 
 from mhsolve.errors import Fault, NotApplicableError, SolverError
 from mhsolve.program.mechanism import Mechanism, Menu, Prices
+from mhsolve.program.sparse import WithRows
 from mhsolve.solvers import Outcome
+from mhsolve.solvers.mechanism.held import Held, everything
 from mhsolve.solvers.mechanism.master import whole_size
 from mhsolve.solvers.mechanism.search import Search
 from mhsolve.solvers.runner import _RANK, Runner, _other_units, _settled
@@ -63,6 +65,31 @@ def _solved(mechanism: Mechanism, method: str, runner: Runner) -> Outcome[Menu]:
     if not outcomes:
         raise failure
     return max(outcomes, key=lambda outcome: _RANK[outcome.certificate.status])
+
+
+def written_out(mechanism: Mechanism, runner: Runner) -> WithRows:
+    """Where a deviator may gain by misreporting output, every rule for that is listed too."""
+    program, outputs, types = mechanism.program, mechanism.outputs, mechanism.types
+    actions = len(mechanism.part.p) if "action" in mechanism.hidden else 1
+    liars = types if "type" in mechanism.hidden else 1
+    rules = outputs**outputs if mechanism.misreports else 1
+    size, most = whole_size(mechanism) * rules, runner.options.lp.max_nonzeros
+    if size > most:
+        message = (
+            f"with a row for every strategy the file would pass the limit of {most:,} nonzeros. "
+            "Use fewer types, actions or outputs, or raise solver.lp.max_nonzeros."
+        )
+        raise NotApplicableError([Fault("export", message)])
+    held, keys = Held(mechanism), everything(mechanism)
+    if mechanism.misreports:
+        block, lie, step, *reports = np.indices(
+            (program.blocks, liars, actions, *[outputs] * outputs)
+        ).reshape(3 + outputs, -1)
+        true, action = (program.pool[block] + lie) % types, mechanism.family.action[block] + step
+        lines = np.column_stack([block, true, action % len(mechanism.part.p), *reports])
+        keys = keys._replace(strategies=lines)
+    held.take(keys)
+    return WithRows(program, held.rows)
 
 
 def check_size(mechanism: Mechanism, runner: Runner) -> None:

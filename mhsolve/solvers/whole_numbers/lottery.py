@@ -12,7 +12,7 @@ from mhsolve.certificate.audit import audit
 from mhsolve.certificate.bound import block_values, dual_bound
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Multipliers, Solution
-from mhsolve.program.sparse import Rows, coupling_rows, every_local_row, local_rows, stacked
+from mhsolve.program.sparse import all_rows, coupling_rows
 from mhsolve.solvers import Outcome
 from mhsolve.solvers.decomposition.best_first import BestFirst
 from mhsolve.solvers.runner import Runner
@@ -44,11 +44,6 @@ def _best_sure(
     if len(search.contracts) > len(program.capacity):
         solution.shadow.prices = mass_prices(program, coupling_rows(program), search.contracts)
     return search.outcome(method, program, solution)
-
-
-def all_rows(program: Program, blocks: Ints) -> Rows:
-    local = local_rows(program, *every_local_row(program, blocks))
-    return stacked([coupling_rows(program), local])
 
 
 def _searched(search: SureSearch, multipliers: Multipliers, blocks: Ints) -> float:

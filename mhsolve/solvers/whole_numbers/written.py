@@ -29,8 +29,13 @@ class Written(NamedTuple):
     faithful: bool  # whether it admits every contract that the rows do, and so bounds them
 
 
-def written(program: Program, rows: Rows, points: Points, most: Floats | None = None) -> Written:
-    """Row 0 is the objective. `most` is a limit on each atom's y, where 1 is more than it needs."""
+def written(
+    program: Program, rows: Rows, points: Points, most: Floats | None = None, cut: bool = True
+) -> Written:
+    """Row 0 is the objective. `most` is a limit on each atom's y, where 1 is more than it needs.
+
+    Unless `cut`, huge entries stay as they are.
+    """
     outputs, atoms = program.families[0].p.shape[2], len(points.cell)
     most = np.ones(atoms) if most is None else most
     blocks, place = np.unique(points.cell // outputs, return_inverse=True)
@@ -46,7 +51,9 @@ def written(program: Program, rows: Rows, points: Points, most: Floats | None = 
         return sparse.csr_array((np.ones(len(row)), (row, each)), shape=(count, len(row)))
 
     by_atom = scaled(atom_entries(program.parts[0], rows.curves, points), atoms)
-    faithful = _cut_down(by_atom, rows, outputs, program.one_block and program.sure_choice)
+    faithful = not cut or _cut_down(
+        by_atom, rows, outputs, program.one_block and program.sure_choice
+    )
     by_temptation = scaled(rows.temptations._replace(column=temptation), len(temptations))
     by_temptation.data *= program.units(program.families[0])[program.parts[0].accounts[-1]]
     pools = len(program.capacity)
