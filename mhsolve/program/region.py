@@ -276,6 +276,3 @@ def _verdict(test: Expr, values: Mapping[str, Any]) -> Any:
 
     with np.errstate(all="ignore"):
         return test.fold(visit)
-
-
-_conjuncts, _passes = conjuncts, passes

@@ -18,18 +18,20 @@ from mhsolve.program.cells.enclosure import Enclosure
 from mhsolve.program.cells.graph import Graph
 from mhsolve.program.cells.planes import Plane
 from mhsolve.program.space import Space
-from mhsolve.tolerances import INSIDE_RANGE
+from mhsolve.tolerances import SUM_ROUNDING
 from mhsolve.watch import Watch
 
 Climber = Callable[[Cells, Floats], Floats]
 
 _MOST_ROUNDS = 150
 _BOXES_PER_CELL = 400  # that each cell adds to the allowance of work
-_CHUNK = 400_000  # steps of the graph × boxes, bounded at a time
+_CHUNK = 200_000  # steps of the graph × boxes, bounded at a time
 _FEW_BOXES = 600  # so many cost little more to bound than one
 _CLIMB_EVERY = 4  # rounds
 _FEW_SWITCHES = 4  # with more of them open, a box is cut in space first
 _GEOMETRIC = 1e-3  # cuts are geometric down to this share of a box's distance from zero
+_SPECK = 1e-6  # of a range: so narrow a box that still has no bound is cut down to single doubles
+_MOST_NOISE = 1e-11  # of a cell's terms. More rounding than that comes from the box being wide
 
 
 class Boxes(NamedTuple):
@@ -48,7 +50,7 @@ class Boxes(NamedTuple):
 
 
 class BranchAndBound:
-    """A *task* is one cell's choice of one group of variables, with the others held at the start."""
+    """A *task* is one cell's choice of one group of variables. The others stay at the start."""
 
     def __init__(
         self, graph: Graph, cells: Cells, start: Floats, accuracy: Floats, climb: Climber
@@ -64,7 +66,7 @@ class BranchAndBound:
         self.x, self.best = start[cell], self._first[cell]
         self.accuracy = accuracy[cell] / len(self.groups)
         self.upper = np.full(len(cell), -np.inf)  # over the boxes that were put aside
-        self.proved = np.ones(len(cell), bool)
+        self._size = cells.size(start)[cell]
         self._rough = np.zeros(len(cell), bool)  # whether x has yet to be climbed from
 
         rows = [1] * len(graph.steps)
@@ -79,11 +81,8 @@ class BranchAndBound:
         assumed = np.full((len(cell), ends[-1]), np.nan)
         self._open = Boxes(np.arange(len(cell)), low, high, np.full(len(cell), np.inf), assumed)
 
-    def run(self, work: float, watch: Watch) -> tuple[Floats, Floats, Flags]:
-        """Each cell's bound, best choice, and whether the bound is proved.
-
-        `work` counts steps of the graph × boxes.
-        """
+    def run(self, work: float, watch: Watch) -> tuple[Floats, Floats]:
+        """Each cell's bound and best choice. `work` counts steps of the graph × boxes."""
         boxes, size = self._open, max(1, _CHUNK // self._cost)
         allowance = work / self._cost + _BOXES_PER_CELL * len(self.x)
         for round_ in range(_MOST_ROUNDS):
@@ -109,13 +108,13 @@ class BranchAndBound:
             self._offer(rough, self._climb(self.cells.among(rough), self.x[rough]), ties=True)
         return self._by_cell()
 
-    def _by_cell(self) -> tuple[Floats, Floats, Flags]:
+    def _by_cell(self) -> tuple[Floats, Floats]:
         shape = (len(self._start), len(self.groups))
         upper, x = np.maximum(self.upper, self.best).reshape(shape), self._start.copy()
         for g, group in enumerate(self.groups):
             x[:, group] = self.x.reshape(*shape, -1)[:, g, group]
         others = (upper[:, 1:] - self._first[:, None]).sum(1)
-        return upper[:, 0] + others, x, self.proved.reshape(shape).all(1)
+        return upper[:, 0] + others, x
 
     def _put_aside(self, boxes: Boxes, done: Flags) -> Boxes:
         np.maximum.at(self.upper, boxes.task[done], boxes.upper[done])
@@ -141,16 +140,12 @@ class BranchAndBound:
             self._offer(np.tile(task[live], 2), np.concatenate([middle[live], corner[live]]))
         goal = (self.best + self.accuracy)[task]
         # No cut can remove the rounding at a point that is as good as the best.
-        noise = 4 * plane.rounding
-        tied = (plane.height + noise >= (self.best - self.accuracy)[task]) & np.isfinite(noise)
+        noise = np.fmin(4 * plane.rounding, (_MOST_NOISE * self._size + self.accuracy)[task])
+        tied = plane.height + noise >= (self.best - self.accuracy)[task]
         done = boxes.upper <= goal + np.where(tied, noise, 0.0)
-        # Where intervals say nothing even of a speck, as of c log c at 0, only its points can.
-        speck = high - low <= INSIDE_RANGE * self.space.width + 4 * np.spacing(abs(middle))
-        blind = speck.all(1) & (boxes.upper == np.inf) & (self.best[task] < np.inf)
-        self.proved[task[blind]] = False
         single = (low == high).all(1)  # its one point has been tried
-        boxes = boxes._replace(upper=np.where(blind | (single & ~done), -np.inf, boxes.upper))
-        done |= blind | single
+        boxes = boxes._replace(upper=np.where(single & ~done, -np.inf, boxes.upper))
+        done |= single
         if done.all():
             return self._put_aside(boxes, done)
 
@@ -194,11 +189,12 @@ class BranchAndBound:
         x = np.where(self.moving[task], x, self.x[task])
         cells = self.cells.among(task)
         level = cells.heights(x[:, None])[:, 0]
-        noise = 1e-15 * cells.size(x)
+        size = cells.size(x)
+        noise = SUM_ROUNDING * size
         better = np.flatnonzero(level > self.best[task] + (-noise if ties else noise))
         better = better[level[better].argsort()]  # so that the highest is written last
         self.x[task[better]], self.best[task[better]] = x[better], level[better]
-        self._rough[task[better]] = not ties
+        self._size[task[better]], self._rough[task[better]] = size[better], not ties
 
     def _climb_from(self, boxes: Boxes) -> None:
         """Climb from each new best point, and from the most promising box that is far from it."""
@@ -226,6 +222,13 @@ def _between(low: Floats, high: Floats, share: Floats | float) -> Floats:
     return np.clip(np.where(far > 4 * near, geometric, low + share * (high - low)), low, high)
 
 
+def _among_doubles(low: Floats, high: Floats, pieces: int) -> Floats:
+    """Cuts (n, pieces − 1) that leave equally many doubles in each piece."""
+    first, last = (np.sign(x).astype(np.int64) * abs(x).view(np.int64) for x in (low, high))
+    rank = np.minimum(first + (last // pieces - first // pieces) * np.arange(1, pieces), last)
+    return np.sign(rank) * abs(rank).view(float)
+
+
 def _snapped(space: Space, x: Floats, side: str) -> Floats:
     """On each grid, the first point from x up ("left") or the last from x down ("right")."""
     for i in np.flatnonzero(~space.free):
@@ -245,6 +248,10 @@ def _cut(space: Space, boxes: Boxes, along: Flags, pieces: int) -> Boxes:
         marked = along[:, i]
         low, high = boxes.low[marked, i, None], boxes.high[marked, i, None]
         cuts = _between(low, high, np.arange(1, pieces) / pieces)
+        # Intervals say nothing of c log c on [0, ε], but they do once 0 is a box by itself.
+        blind = (boxes.upper[marked, None] == np.inf) & (high - low <= _SPECK * space.width[i])
+        if blind.any():
+            cuts = np.where(blind, _among_doubles(low, high, pieces), cuts)
         cuts = np.maximum(np.maximum.accumulate(cuts, axis=1), np.nextafter(low, np.inf))
         copies = np.where(marked, pieces, 1)
         parent = np.arange(len(marked)).repeat(copies)

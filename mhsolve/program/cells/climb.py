@@ -8,10 +8,9 @@ from mhsolve.arrays import Floats
 from mhsolve.program.cells.batch import Cells, Terms, heights, select
 from mhsolve.program.space import Box, Space
 
-_STEP_LENGTHS = np.array([1, 1 / 2, 1 / 8, 1 / 64, 1 / 1024, 1e-5, 1e-8])
-_LEAST_BEND = (
-    1e-9  # relative to the axes' own, or rounding would send a step far along a flat ridge
-)
+# In Newton steps. Beside an infinite slope, as of √c at 0, those are far too short.
+STEP_LENGTHS = np.array([1, 4, 100, 1e5, 1e12, 1 / 3, 1 / 16, 1 / 256, 1e-4, 1e-7])
+_LEAST_BEND = 1e-9  # of the axes' own, or rounding would send a step far along a flat ridge
 
 
 def find_root(terms: Terms, x: Floats, axis: int, low: Floats, high: Floats) -> Floats:
@@ -79,7 +78,7 @@ def _newton(cells: Cells, start: Floats) -> Floats:
         now, box = x[todo], cells.box
         slope, stiffness = ascent_model(space, box, now, *cells.derivatives(now))
         step = np.einsum("nde,ne->nd", stiffness, slope)
-        trial = now[:, None] + _STEP_LENGTHS[:, None] * step[:, None]
+        trial = now[:, None] + STEP_LENGTHS[:, None] * step[:, None]
         trial = np.clip(trial, box.low[:, None], box.high[:, None])
         reached = heights(cells.terms, trial)
         reached[:, 0] += 4e-16 * abs(level)  # within rounding of the top, trust the full step

@@ -56,7 +56,7 @@ class Plane:
         self.upper[at.empty] = -np.inf
 
     def _weigh_curves(self, cells: Cells) -> tuple[Floats, Floats]:
-        """Bounds from the curves' ranges: over the box, and where a deterring curve is undefined."""
+        """Bounds from the curves' ranges: over the box, and where one that deters is undefined."""
         at = self.at
         self._seeds: list[tuple[int, Floats]] = []
         self._constant = np.zeros(at.count)
@@ -199,7 +199,7 @@ class Plane:
         }
         variables, switches = np.zeros(self.up.shape), {}
         for i in reversed(range(len(steps))):
-            op, args, axis, axes = steps[i]
+            op, _, axis, axes = steps[i]
             due = blame.get(i)
             if i in self.lines and (error := self.lines[i].error) is not None:
                 own = np.fmin(_times(abs(self.weights[i]), error), _HUGE)

@@ -18,11 +18,11 @@ from mhsolve.arrays import Flags, Floats, Ints
 from mhsolve.formula.calculus import breaks, derivative
 from mhsolve.formula.expression import Expr
 from mhsolve.program.cells.batch import Cells
+from mhsolve.program.cells.climb import STEP_LENGTHS
 from mhsolve.program.payoff import Payoff
 from mhsolve.program.region import Region
 from mhsolve.tolerances import INSIDE_RANGE, SAME_NUMBER
 
-_LENGTHS = np.array([1, 4, 1 / 3, 1 / 16, 1 / 256, 1e-4, 1e-7])
 _MOST_ROUNDS = 40
 _MOST_SEAMS = 3  # that are followed at once
 _PROJECTIONS = 6
@@ -143,7 +143,7 @@ def _trials(seams: Seams, cells: Cells, x: Floats) -> tuple[Ints, Floats, Floats
     scale, onto, along = _newton_step(
         space.width, frozen, slope[cell], bend[cell], u, normal, curvature
     )
-    trial = (x[cell] + onto)[:, None] + _LENGTHS[:, None] * along[:, None]
+    trial = (x[cell] + onto)[:, None] + STEP_LENGTHS[:, None] * along[:, None]
     trial = np.where(np.isfinite(trial), trial, x[cell, None])
 
     # At a jump, aim at the seam itself, at this side of it, and at the other.
@@ -151,8 +151,8 @@ def _trials(seams: Seams, cells: Cells, x: Floats) -> tuple[Ints, Floats, Floats
     aside = np.where(u >= 0, 1, -1) * seams.marks("clearance")[near[cell]]
     aside *= size + (abs(normal) * abs(onto)[:, None]).sum(2)
     sides = np.array([0, 1, -1] if seams.jumps else [0])
-    wanted = (sides == 0) | aside.any(1)[:, None, None] | np.zeros((len(_LENGTHS), 1), bool)
-    wanted &= ((_LENGTHS == 1) | along.any(1)[:, None])[..., None]
+    wanted = (sides == 0) | aside.any(1)[:, None, None] | np.zeros((len(STEP_LENGTHS), 1), bool)
+    wanted &= ((STEP_LENGTHS == 1) | along.any(1)[:, None])[..., None]
     row, length, side = np.nonzero(wanted)
     owner, trial = cell[row], trial[row, length]
     scale = np.where((trial < low[owner]) | (trial > high[owner]), 0.0, scale[row])

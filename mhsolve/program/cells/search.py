@@ -141,11 +141,11 @@ class CellSearch:
             upper = (weights * curves + SUM_ROUNDING * abs(weights * curves)).sum(1)
             return CellBounds(upper, x, curves, np.ones(len(x), bool))
         cells = self._cells(_merged(weights, variants, self.spans[-1]), variants)
-        upper, better, proved = self._branch(cells, x, accuracy, _PROOF_WORK, watch)
+        upper, better = self._branch(cells, x, accuracy, _PROOF_WORK, watch)
         level = cells.heights(np.stack([x, better], axis=1))
         noise = _SEARCH_ACCURACY * cells.size(better)
         self.misled |= bool((level[:, 1] > level[:, 0] + np.maximum(accuracy, noise)).any())
-        return CellBounds(upper, better, self.curves(variants, better), proved)
+        return CellBounds(upper, better, self.curves(variants, better), np.ones(len(x), bool))
 
     def _cells(self, weights: Floats, variants: Ints) -> Cells:
         number = variants[:, 0] if self.region is None else self._numbers[variants[:, 0]]
@@ -153,7 +153,7 @@ class CellSearch:
 
     def _branch(
         self, cells: Cells, x: Floats, accuracy: Floats, work: float, watch: Watch
-    ) -> tuple[Floats, Floats, Flags]:
+    ) -> tuple[Floats, Floats]:
         from mhsolve.program.cells.branching import BranchAndBound
 
         with np.errstate(all="ignore"):
