@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mhsolve.certificate.lottery import saved_array, saved_numbers
+from mhsolve.certificate.proof import AFTER_STOP
 from mhsolve.certificate.screening.audit import Audit, audit
 from mhsolve.certificate.screening.bound import Goal, dual_bound
 from mhsolve.certificate.verdict import Certificate, verdict
@@ -16,13 +17,27 @@ from mhsolve.program.screening.menu import Prices, Solution
 from mhsolve.program.screening.program import Screening
 from mhsolve.watch import Watch
 
-_AFTER_STOP = 0.3  # seconds for the cells' bounds, once time is up
+
+def certify(program: Screening, solution: Solution, tolerance: float) -> Certificate[Audit]:
+    return with_level(program, solution, without_level(program, solution, tolerance), tolerance)
 
 
-def certify(
+def with_level(
+    program: Screening, solution: Solution, net: Certificate[Audit], tolerance: float
+) -> Certificate[Audit]:
+    """Put back the objective's level, which would have drowned the gap."""
+    level = float(program.levels[0])
+    if net.audit is None:
+        return replace(net, bound=net.bound + level)
+    report, gap = replace(net.audit, objective=net.audit.objective + level), net.bound - net.audit.objective
+    bound, stopped = net.bound + level, solution.stopped
+    return verdict(report, bound, net.proved, tolerance, stopped, gap=gap, blur=report.blur)
+
+
+def without_level(
     program: Screening, solution: Solution, tolerance: float, watch: Watch | None = None
 ) -> Certificate[Audit]:
-    report, goal = None, Goal(watch=Watch(_AFTER_STOP) if solution.stopped else watch)
+    report, goal = None, Goal(watch=Watch(AFTER_STOP) if solution.stopped else watch)
     if solution.menu is not None:
         report = audit(program, solution.menu)
         goal = Goal(solution.menu, report.objective, tolerance * report.scale, goal.watch)

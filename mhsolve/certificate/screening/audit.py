@@ -19,21 +19,21 @@ from mhsolve.program.screening.formulas import total
 from mhsolve.program.screening.menu import NO_LIES, Menu
 from mhsolve.program.screening.program import Account, Screening, in_turns
 from mhsolve.program.screening.stakes import row_stakes, stakes
-from mhsolve.tolerances import SUM_ROUNDING
+from mhsolve.tolerances import LAST_DIGIT, SUM_ROUNDING, UNDERFLOW
 
 _MOST_EXCUSED = 1e-5  # of the stake: rounding excuses no more, however high the level
-_LEVEL = 1e-5  # the objective's level counts toward its scale only enough to cover its rounding
+_LEVEL = 1e-5  # the objective's terms count toward its scale only enough to cover their rounding
 _SHARES = 1e-15  # a probability may be this far below zero
-_SMALLEST = 1e-290  # below this, doubles run out of digits
 _MOST_NAMED = 20  # violations of one kind
 
 
 @dataclass(frozen=True)
 class Audit:
-    objective: float
+    objective: float  # net of its level, until `certify` puts that back
     scale: float
     violations: list[Violation]  # the worst first
     max_violation: float
+    blur: float = 0.0  # the most, of what is at stake in a row, that the rounding of its level is
 
     def passes(self, tolerance: float) -> bool:
         return self.violations[0].relative <= tolerance
@@ -63,9 +63,11 @@ def audit(program: Screening, menu: Menu) -> Audit:
         size = 2 * varying(program, program.agent, menu)[1]
         found += _worst(gains, stakes(program, program.agent, menu), size, "lie", lies)
     found = sorted([Violation(0, 0, "mass"), *found, *_misshapen(program, menu)], reverse=True)
-    value = float(objective.weights @ expected(program, objective.account, menu))
+    value = float(objective.weights @ varying(program, objective.account, menu)[0])
     scale = float(scales[0] + _LEVEL * sizes[0])
-    return Audit(value, scale, found, max(violation.amount for violation in found))
+    blurs = np.where(scales > 0, LAST_DIGIT * SUM_ROUNDING * abs(program.levels) / scales, 0)
+    worst = max(violation.amount for violation in found)
+    return Audit(value, scale, found, worst, float(blurs[1:].max(initial=0)))
 
 
 def unresolved(program: Screening, account: Account, menu: Menu) -> bool:
@@ -77,8 +79,8 @@ def unresolved(program: Screening, account: Account, menu: Menu) -> bool:
     lost = (menu.mean(felt) > 0) & (_MOST_EXCUSED * stake < SUM_ROUNDING * size)
     for node in account.expr.nodes:
         if node.op == "exp" and not node.names.isdisjoint(program.space.names):
-            underflows = program.values(node, menu.holder, menu.x) < _SMALLEST
-            lost |= (menu.mean(underflows) > 0) & (stake < _SMALLEST)
+            underflows = program.values(node, menu.holder, menu.x) < UNDERFLOW
+            lost |= (menu.mean(underflows) > 0) & (stake < UNDERFLOW)
     return bool(lost.any())
 
 
@@ -90,7 +92,7 @@ def _shortfalls(program: Screening, menu: Menu) -> tuple[Floats, Floats]:
     target = program.target(NO_LIES)
     short = np.where(program.equal(NO_LIES), abs(target - values), target - values)
     short[0] = 0 * values[0]  # NaN if the objective is not finite
-    return short, sizes + abs(target) + abs(program.rhs(NO_LIES))
+    return short, sizes + abs(target)
 
 
 def _best_lies(program: Screening, menu: Menu) -> tuple[Floats, Ints]:

@@ -17,11 +17,10 @@ from mhsolve.program.screening.cells import Cells
 from mhsolve.program.screening.formulas import INDEX, linked
 from mhsolve.program.screening.menu import Menu, Prices
 from mhsolve.program.screening.program import Basket, Ledger, Screening
-from mhsolve.tolerances import SUM_ROUNDING
+from mhsolve.tolerances import PROOF_SHARE, SUM_ROUNDING
 from mhsolve.watch import Watch
 
-_PROOF_SHARE = 0.05  # of the gap that the tolerance allows, which the cells' bounds may use up
-_OPEN_SHARE = 1e-3  # and of a gap that stays open anyway
+_OPEN_SHARE = 1e-3  # of a gap that stays open anyway, which the cells' bounds may use up
 
 
 class Bound(NamedTuple):
@@ -43,8 +42,7 @@ def dual_bound(program: Screening, prices: Prices | None, goal: Goal) -> Bound:
         return Bound(np.inf)
     prices = prices.pruned(program.always_open(prices.lies))
     priced, target = program.priced(prices), program.target(prices.lies)
-    sizes = abs(target) + abs(program.rhs(prices.lies))
-    constant = SUM_ROUNDING * abs(prices.rows) @ sizes - prices.rows @ target
+    constant = SUM_ROUNDING * abs(prices.rows) @ abs(target) - prices.rows @ target
     if prices.rows[0] == 0:
         bound = _maximised(program, program.baskets, priced, constant, Goal(watch=goal.watch))
         return bound._replace(value=-np.inf if bound.value < 0 else np.inf)
@@ -75,7 +73,7 @@ def _maximised(
 ) -> Bound:
     cells = [Cells(program, basket, priced) for basket in baskets]
     gap = abs(constant + sum(each.value() for each in cells) - goal.value)
-    accuracy = max(_PROOF_SHARE * goal.allowed, _OPEN_SHARE * gap) / (len(cells) * program.types)
+    accuracy = max(PROOF_SHARE * goal.allowed, _OPEN_SHARE * gap) / (len(cells) * program.types)
     values, proved = zip(*(each.bound(accuracy, goal.watch) for each in cells))
     value = -np.inf if -np.inf in values else constant + sum(values)
     return Bound(np.inf if np.isnan(value) else float(value), all(proved))
@@ -94,7 +92,8 @@ def _tangent(
     own = next(ledger for ledger in priced if ledger.account is program.agent)
     outer, slope = program.ordinal.outer, derivative(program.ordinal.outer, INDEX)
     exact = {name: (values, values) for name, values in program.traits.items()}
-    least = 0.0 if np.isnan(outer({**program.traits, INDEX: -1e300})).all() else -np.inf
+    below_zero = outer({**program.traits, INDEX: -1e-300})
+    least = np.where(np.isnan(below_zero), 0.0, -np.inf)
     reach = enclose(program.index.expr, exact | program.box)
     span = np.maximum(reach[0], least), reach[1]
     if not np.all(enclose(derivative(slope, INDEX), exact | {INDEX: span})[1] <= 0):

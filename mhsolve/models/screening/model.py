@@ -38,7 +38,8 @@ class ScreeningModel:
         self.problem, self.space, form = problem, space, problem.formulation
         self.names = [kind.name for kind in problem.types]
         self.for_principal = form.objective == "principal"
-        agent, principal = (Account(f.place, f.expr) for f in (problem.agent, problem.principal))
+        traits, sides = base.type_parameters(problem), (problem.agent, problem.principal)
+        agent, principal = (Account.of(side.place, side.expr, space, traits) for side in sides)
         mass = np.array([kind.mass for kind in problem.types])
         self.welfare = mass * [kind.weight for kind in problem.types]
         totals = [Total(principal, mass)]
@@ -58,10 +59,10 @@ class ScreeningModel:
                 always.append(Requirement(each.name, place, expr))
             else:
                 self.averaged[len(totals)] = each.name
-                totals.append(Total(Account(place, expr), mass / mass.sum()))
+                totals.append(Total(Account.of(place, expr, space, traits), mass / mass.sum()))
         program = Screening(
             space,
-            base.type_parameters(problem),
+            traits,
             agent,
             principal,
             mass,

@@ -15,12 +15,12 @@ from mhsolve.formula.expression import Expr, apply, variable
 INDEX = "the index"  # no name in a problem file has a space
 
 
-def summands(expr: Expr, choices: Collection[str]) -> list[Expr]:
+def summands(expr: Expr, choices: Collection[str], whole: Collection[Expr] = ()) -> list[Expr]:
     """Formulas that add up to this one. A factor that is free of the choice is multiplied in."""
 
     def visit(node: Expr, args: list[list[Expr]]) -> list[Expr]:
         varies = [not arg.names.isdisjoint(choices) for arg in node.args]
-        if not any(varies):
+        if not any(varies) or node in whole:
             return [node]
         if node.op == "+":
             return args[0] + args[1]
@@ -72,8 +72,8 @@ def ordinal(
         (position,) = inner
         argument, other = node.args[position], node.args[position - 1]
         number = np.nan if other is argument else other(traits)
-        partial = node.op in ("log", "sqrt", "^")  # undefined below zero
-        if node.op in ("+", "log", "sqrt", "exp") or (node.op, position) == ("-", 0):
+        partial = node.op in ("log", "log1p", "sqrt", "^")  # undefined below some point
+        if node.op in ("+", "log", "log1p", "sqrt", "exp", "expm1") or (node.op, position) == ("-", 0):
             slope = np.ones(1)
         elif node.op in ("neg", "-"):
             slope = -np.ones(1)
@@ -89,7 +89,7 @@ def ordinal(
             if not np.all(enclose(argument, {**exact, **box})[0] >= 0):
                 break
         operands = [variable(INDEX) if i == position else a for i, a in enumerate(node.args)]
-        bent = bent or partial or node.op == "exp"
+        bent = bent or partial or node.op in ("exp", "expm1")
         outer, node = outer.substitute({INDEX: apply(node.op, *operands)}), argument
         if bent and (direction > 0).all():
             found = Ordinal(outer, node)

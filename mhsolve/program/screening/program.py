@@ -21,13 +21,15 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from mhsolve.arrays import Flags, Floats, Ints
-from mhsolve.formula.calculus import Interval, enclose
+from mhsolve.formula.calculus import Interval, enclose, plus
 from mhsolve.formula.expression import Expr
+from mhsolve.formula.levels import split
 from mhsolve.program.region import Region, Requirement, conjuncts, passes
 from mhsolve.program.screening.formulas import Ordinal, linked, ordinal, summands, total
 from mhsolve.program.screening.menu import Menu, Prices, joined
 from mhsolve.program.space import Space
 
+_SAMPLED = 61  # bundles, which show whether a curve is mostly a level
 _PAIRS_AT_A_TIME = 250_000  # of a type and a bundle: few enough to stay in the cache
 
 
@@ -36,6 +38,18 @@ class Account(NamedTuple):
 
     place: str
     expr: Expr
+    centred: frozenset[Expr] = frozenset()  # differences in it that must not be multiplied out
+
+    @classmethod
+    def of(cls, place: str, expr: Expr, space: Space, traits: Mapping[str, Floats]) -> Account:
+        """With any level that hides inside a curve, as in log(1e8 + c), as a summand of its own."""
+        values = {name: column[:, None] for name, column in traits.items()}
+        count = min(len(space.sample), _SAMPLED)
+        x = space.points(space.sample[np.linspace(0, len(space.sample) - 1, count).astype(int)])
+        level, rest, centred = split(expr, values | dict(zip(space.names, x.T[:, None])), traits)
+        if rest is expr or not np.isfinite(level(traits)).all():
+            return cls(place, expr)
+        return cls(place, plus(level, rest), centred)
 
 
 class Total(NamedTuple):
@@ -128,11 +142,15 @@ class Screening:
         flags = [row.equal for row in self.totals], np.full(len(self.participants), self.binding)
         return np.concatenate([*flags, np.zeros(len(lies), bool)])
 
+    @cached_property
+    def levels(self) -> Floats:
+        """What no choice affects, in each row before the lies. Lies cancel it."""
+        totals = [row.weights @ self.level(row.account) for row in self.totals]
+        return np.append(totals, self.level(self.agent)[self.participants])
+
     def target(self, lies: Ints) -> Floats:
-        """The right-hand sides, net of the summands that no choice affects, which lies cancel."""
-        levels = [row.weights @ self.level(row.account) for row in self.totals]
-        own = self.level(self.agent)[self.participants]
-        return self.rhs(lies) - np.concatenate([levels, own, np.zeros(len(lies))])
+        """The right-hand sides, net of the levels. The objective is always taken without its own."""
+        return self.rhs(lies) - np.concatenate([[0], self.levels[1:], np.zeros(len(lies))])
 
     def ledgers(self, lies: Ints) -> list[Ledger]:
         """One for each account, and last the agent's index, in which lies are stated."""
@@ -167,12 +185,12 @@ class Screening:
     @cached_property
     def index(self) -> Account:
         """What ranks bundles for the agent: the index in his utility, or else the utility."""
-        return Account(self.agent.place, self.ordinal.index) if self.ordinal else self.agent
+        return self.agent._replace(expr=self.ordinal.index) if self.ordinal else self.agent
 
     @cached_property
     def summands(self) -> dict[Account, list[Expr]]:
         accounts = [*(row.account for row in self.totals), self.principal, self.agent, self.index]
-        return {account: summands(account.expr, self.space.names) for account in accounts}
+        return {each: summands(each.expr, self.space.names, each.centred) for each in accounts}
 
     def varying(self, account: Account, names: Sequence[str] = ()) -> list[Expr]:
         """The summands that these variables enter; by default, that any does."""

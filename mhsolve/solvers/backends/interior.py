@@ -13,7 +13,7 @@ The problem must be scaled so that what matters in each variable and each row is
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -25,8 +25,8 @@ FINE = 1e-12  # an error that leaves the audit's 1e-9 room for many rows
 _PROXIMITY = 1e-9  # a row gives way by this much for each unit that its multiplier moves
 _INSIDE = 1e-2  # the furthest that a start is moved from its bounds
 _SHORTEST = 1e-4  # of the longest step: a line search goes no further
-_MOST_STEPS = 600
 _PATIENCE = 80  # steps without progress
+_NEAR = 1e-5  # an error at which it is plain which maximum is being reached
 _LAST_STEPS = 4  # the same, once only rounding can be in the way
 
 
@@ -34,7 +34,6 @@ class Smooth(Protocol):
     low: Floats  # (variables,), finite
     high: Floats
     equal: Flags  # (rows,)
-    dense: int  # this many rows at the top may touch every variable
     firm: int  # the rows after this many are inequalities that may be eased
 
     def values(self, x: Floats) -> tuple[float, Floats]:
@@ -65,24 +64,28 @@ class _Point:
     z: Floats
 
 
-def maximise(
-    problem: Smooth, start: Floats, watch: Watch, accuracy: float, barrier: float, ease: float = 0.0
-) -> End:
-    """A local maximum, or the nearest that it came. A small `barrier` keeps near a good start.
+class Route(NamedTuple):
+    """How to go. Where there are several local maxima, it decides which one is reached."""
 
-    On the way, rows are relaxed by `ease` × the barrier. That opens up a feasible set that is
-    pinched, as it is where two types share a bundle.
-    """
-    return _Run(problem, start, accuracy, barrier, ease).finished(watch)
+    barrier: float = 1e-2  # the first. A small one keeps near a good start
+    # On the way, rows are relaxed by this many times the barrier. That opens up a feasible set that
+    # is pinched, as it is where two types share a bundle.
+    ease: float = 0.0
+    accuracy: float = FINE
+    most_steps: int = 600
+    to_beat: float = -np.inf  # it gives up once it is clear that f will end no higher
+
+
+def maximise(problem: Smooth, start: Floats, watch: Watch, route: Route) -> End:
+    """A local maximum, or the nearest that it came."""
+    return _Run(problem, start, route).finished(watch)
 
 
 class _Run:
-    def __init__(
-        self, problem: Smooth, start: Floats, accuracy: float, barrier: float, ease: float
-    ) -> None:
-        self.problem, self.accuracy, self.ease = problem, accuracy, ease
-        self.mu, self.last_mu = barrier, accuracy / 10
-        self.system, margin = NewtonSystem(problem.dense), min(_INSIDE, barrier)
+    def __init__(self, problem: Smooth, start: Floats, route: Route) -> None:
+        self.problem, self.route, barrier = problem, route, route.barrier
+        self.mu, self.last_mu = barrier, route.accuracy / 10
+        self.system, margin = NewtonSystem(), min(_INSIDE, barrier)
         room = margin * np.minimum(problem.high - problem.low, 1)
         x = np.clip(start, problem.low + room, problem.high - room)
         f, c = self._values(x)
@@ -99,7 +102,7 @@ class _Run:
 
     @property
     def _eased(self) -> float:
-        return self.ease * max(self.mu - self.last_mu, 0)
+        return self.route.ease * max(self.mu - self.last_mu, 0)
 
     def _values(self, x: Floats) -> tuple[float, Floats]:
         f, c = self.problem.values(x)
@@ -108,13 +111,15 @@ class _Run:
 
     def finished(self, watch: Watch) -> End:
         best, progress, least = self._end(np.inf), 0, np.inf
-        for step in range(_MOST_STEPS):
+        for step in range(self.route.most_steps):
+            watch.work["Newton steps"] += 1
             watch.check()
             if self._revised():
                 best = self._end(np.inf)
             now = self.now
             slopes = self.problem.derivatives(now.x, now.z[: self.rows])
-            pull, size = _pulls(slopes.jacobian, now.z[: self.rows])
+            pull = slopes.pattern.transposed_times(slopes.jacobian, now.z)
+            size = slopes.pattern.transposed_times(abs(slopes.jacobian), abs(now.z))
             low, high = now.z[self.rows :].reshape(2, -1)
             unbalanced = abs(slopes.gradient + pull + low - high) / (1 + size + low + high)
             error = np.append(unbalanced, abs(self._missed(now))).max()
@@ -126,14 +131,18 @@ class _Run:
             if whole < least / 2:
                 least, progress = whole, step
             patience = _PATIENCE if best.error > 1e3 * FINE else _LAST_STEPS
-            if whole <= self.accuracy or step > progress + patience:
+            if whole <= self.route.accuracy or step > progress + patience:
+                break
+            # Complementarity and the rows' misses bound what is left to gain, near a maximum.
+            left = products.sum() + abs(now.z[: self.rows]) @ abs(self._missed(now))
+            if whole < _NEAR and now.f + left < self.route.to_beat:
                 break
             while (
                 self.mu > self.last_mu and max(error, abs(products - self.mu).max()) <= 10 * self.mu
             ):
                 self.mu = max(min(0.2 * self.mu, self.mu**1.25), self.last_mu)
                 self.filter, progress = [], step
-                if self.ease:
+                if self.route.ease:
                     now.f, now.c = self._values(now.x)
             if not self._step(slopes, slopes.gradient + pull):
                 break
@@ -230,11 +239,3 @@ class _Run:
                     return trial, length
             length /= 2
         return None, 0.0
-
-
-def _pulls(jacobian: Any, z: Floats) -> tuple[Floats, Floats]:
-    """z @ jacobian, and the size of its terms."""
-    terms, size = jacobian.data * np.repeat(z, np.diff(jacobian.indptr)), jacobian.shape[1]
-    return np.bincount(jacobian.indices, terms, size), np.bincount(
-        jacobian.indices, abs(terms), size
-    )

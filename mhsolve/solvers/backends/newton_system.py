@@ -9,13 +9,15 @@ that is positive definite, and it is shifted until it is.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from mhsolve.arrays import Floats
+from mhsolve.arrays import Floats, Ints
 
 _DENSE = 400  # variables, up to which a dense Cholesky factor is the quicker
 _LEAST_SHIFT, _MOST_SHIFT = 1e-4, 1e12
@@ -23,42 +25,75 @@ _REFINEMENTS = 3
 _REFINED = 1e-6  # of the force: a step that leaves less of it unbalanced is good enough
 
 Solve = Callable[[Floats], Floats]
+Attempt = Callable[[Floats], Solve | None]  # factors the matrix, with this added to its diagonal
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """Where a sparse matrix has entries, in the order of its rows. Those in one place add up.
+
+    A step takes a dozen products, and SciPy's arrays would cost more to build than these do to use.
+    """
+
+    rows: Ints
+    columns: Ints
+    shape: tuple[int, int]
+    dense: int = 0  # this many rows at the top may touch every column
+
+    def times(self, entries: Floats, x: Floats) -> Floats:
+        return np.bincount(self.rows, entries * x[self.columns], self.shape[0])
+
+    def transposed_times(self, entries: Floats, z: Floats) -> Floats:
+        return np.bincount(self.columns, entries * z[self.rows], self.shape[1])
+
+    @cached_property
+    def starts(self) -> Ints:
+        return self.rows.searchsorted(np.arange(self.shape[0] + 1))
+
+    def top(self, entries: Floats) -> Floats:
+        """The dense rows, as a full array."""
+        own, size = slice(self.starts[self.dense]), self.shape[1]
+        places = self.rows[own] * size + self.columns[own]
+        return np.bincount(places, entries[own], self.dense * size).reshape(-1, size)
+
+    @cached_property
+    def pairs(self) -> tuple[Ints, Ints, Ints]:
+        """Every two entries that share one of the other rows, and their place in the square."""
+        own = np.arange(self.starts[self.dense], len(self.rows))
+        ends, counts = self.starts[self.rows[own] + 1], np.diff(self.starts)[self.rows[own]]
+        one = own.repeat(counts)
+        other = np.arange(len(one)) + (ends - counts.cumsum()).repeat(counts)
+        return one, other, self.columns[one] * self.shape[1] + self.columns[other]
 
 
 class Derivatives(NamedTuple):
     gradient: Floats  # of f
-    jacobian: Any  # of c, a CSR array (rows, variables)
-    hessian: Any  # of f + z · c, a CSR array (variables, variables)
+    pattern: Pattern  # of the Jacobian of c, (rows, variables)
+    jacobian: Floats  # its entries
+    hessian: tuple[Floats, Ints, Ints]  # of f + z · c: entries, rows and columns, in any order
 
 
 class NewtonSystem:
-    def __init__(self, dense: int) -> None:
-        """The first `dense` rows may touch every variable."""
-        self._dense_rows, self._last_shift = dense, 0.0
+    def __init__(self) -> None:
+        self._last_shift = 0.0
 
     def factor(self, slopes: Derivatives, stiffness: Floats, give: Floats) -> bool:
         """False if no shift will do, as when the derivatives are not finite."""
-        _, jacobian, hessian = slopes
-        self._slopes, self._transposed, self._give = slopes, jacobian.T, give
-        size = len(stiffness)
-        self._kept = 0 if size <= _DENSE else self._dense_rows  # rows that are not eliminated
-        start = jacobian.indptr[self._kept]
-        rest = jacobian.indices[start:], jacobian.indptr[self._kept :] - start
-        shape = len(give) - self._kept, size
-        scaled = jacobian.data[start:] / np.repeat(np.sqrt(give[self._kept :]), np.diff(rest[1]))
-        half = sparse.csr_array((scaled, *rest), shape)
-        matrix = half.T @ half
-        if not (np.isfinite(matrix.data).all() and np.isfinite(hessian.data).all()):
+        self._slopes, self._give, size = slopes, give, len(stiffness)
+        bends, rows, columns = slopes.hessian
+        scaled = slopes.jacobian / np.sqrt(give)[slopes.pattern.rows]
+        if not np.isfinite(scaled @ scaled + bends.sum() + stiffness.sum()):
             return False
-        attempt = self._dense(matrix, hessian) if size <= _DENSE else self._sparse(matrix - hessian)
+        self._kept = 0 if size <= _DENSE else slopes.pattern.dense  # rows that are not eliminated
+        attempt = self._dense(scaled) if size <= _DENSE else self._sparse(scaled)
         self._diagonal = stiffness
         if (solve := attempt(stiffness)) is not None:
             self._solve, self._last_shift = solve, self._last_shift / 4
             return True
         # Each variable is shifted by a share of what would make its own row dominant, so that one
         # sharp bend does not hold all the others still.
-        own = hessian.diagonal()
-        lack = 1 + np.maximum(abs(hessian).sum(1) - abs(own) + own - stiffness, 0)
+        excess = np.bincount(rows, np.where(rows == columns, bends, abs(bends)), size)
+        lack = 1 + np.maximum(excess - stiffness, 0)
         shift = max(self._last_shift / 4, _LEAST_SHIFT)
         while (solve := attempt(stiffness + shift * lack)) is None:
             if (shift := 4 * shift) > _MOST_SHIFT:
@@ -66,26 +101,36 @@ class NewtonSystem:
         self._solve, self._last_shift, self._diagonal = solve, shift, stiffness + shift * lack
         return True
 
-    def _dense(self, matrix: Any, hessian: Any) -> Callable[[Floats], Solve | None]:
-        full = matrix.toarray() - hessian.toarray()
+    def _dense(self, scaled: Floats) -> Attempt:
+        pattern, (bends, rows, columns) = self._slopes.pattern, self._slopes.hessian
+        (one, other, place), top, size = pattern.pairs, pattern.top(scaled), pattern.shape[1]
+        entries = np.append(scaled[one] * scaled[other], -bends)
+        full = np.bincount(np.append(place, rows * size + columns), entries, size**2)
+        full = full.reshape(size, size) + top.T @ top
         diagonal = full.diagonal().copy()
 
         def attempt(added: Floats) -> Solve | None:
             np.fill_diagonal(full, diagonal + added)
-            factor, failed = linalg.lapack.dpotrf(full, clean=False)
-            return None if failed else lambda right: linalg.lapack.dpotrs(factor, right)[0]
+            factor, failed = linalg.lapack.dpotrf(full.T, lower=True, clean=False)
+            if failed:
+                return None
+            return lambda right: linalg.lapack.dpotrs(factor, right, lower=True)[0]
 
         return attempt
 
-    def _sparse(self, matrix: Any) -> Callable[[Floats], Solve | None]:
+    def _sparse(self, scaled: Floats) -> Attempt:
         """Without pivoting, the signs of the pivots are those of the eigenvalues."""
-        size, kept = matrix.shape[0], self._kept
-        border, each = self._slopes.jacobian[:kept].toarray(), np.arange(size + 1)
+        pattern, (bends, rows, columns) = self._slopes.pattern, self._slopes.hessian
+        size, kept, border = pattern.shape[1], self._kept, pattern.top(self._slopes.jacobian)
+        first, each = pattern.starts[kept], np.arange(size)
+        rest = scaled[first:], pattern.columns[first:], pattern.starts[kept:] - first
+        half = sparse.csr_array(rest, (pattern.shape[0] - kept, size))
+        squared, places = half.T @ half, (np.append(rows, each), np.append(columns, each))
 
         def attempt(added: Floats) -> Solve | None:
-            shifted = matrix + sparse.csc_array((added, each[:-1], each), matrix.shape)
+            matrix = squared + sparse.csc_array((np.append(-bends, added), places), (size, size))
             try:
-                lu = splu(shifted, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+                lu = splu(matrix, "MMD_AT_PLUS_A", 0.0, 1, 4, {"SymmetricMode": True})
             except RuntimeError:  # singular
                 return None
             across = lu.solve(border.T) if kept else border.T
@@ -108,21 +153,23 @@ class NewtonSystem:
 
     def solve(self, force: Floats, wanted: Floats) -> tuple[Floats, Floats]:
         """Elimination loses the digits that a small `give` scales up. Refinement restores them."""
-        _, jacobian, hessian = self._slopes
+        _, pattern, jacobian, (bends, rows, columns) = self._slopes
         dx, dz = self._eliminated(force, wanted)
         for _ in range(_REFINEMENTS):
-            left = force - self._diagonal * dx + hessian @ dx + self._transposed @ dz
+            bent = np.bincount(rows, bends * dx[columns], len(dx))
+            left = force - self._diagonal * dx + bent + pattern.transposed_times(jacobian, dz)
             if abs(left).max() <= _REFINED * min(abs(force).max(), 1):
                 break
-            more = self._eliminated(left, wanted - jacobian @ dx - self._give * dz)
+            more = self._eliminated(left, wanted - pattern.times(jacobian, dx) - self._give * dz)
             dx, dz = dx + more[0], dz + more[1]
         return dx, dz
 
     def _eliminated(self, force: Floats, wanted: Floats) -> tuple[Floats, Floats]:
-        size, kept = len(force), self._kept
+        (_, pattern, jacobian, _), size, kept = self._slopes, len(force), self._kept
         weights = wanted / self._give
         weights[:kept] = 0
-        both = self._solve(np.append(force + self._transposed @ weights, wanted[:kept]))
-        dz = (wanted - self._slopes.jacobian @ both[:size]) / self._give
+        force = force + pattern.transposed_times(jacobian, weights)
+        both = self._solve(np.append(force, wanted[:kept]))
+        dz = (wanted - pattern.times(jacobian, both[:size])) / self._give
         dz[:kept] = both[size:]
         return both[:size], dz

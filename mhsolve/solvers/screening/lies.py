@@ -20,9 +20,10 @@ def every_lie(program: Screening) -> Ints:
     return np.argwhere(~np.eye(program.types, dtype=bool)) if program.hidden else NO_LIES
 
 
-def traits(program: Screening) -> int:
-    """In how many parameters the types differ."""
-    return sum(bool(np.ptp(values)) for values in program.traits.values())
+def crosses_twice(program: Screening) -> bool:
+    """Whether types differ in several parameters, and in the very shape of some curve."""
+    traits = sum(bool(np.ptp(values)) for values in program.traits.values())
+    return program.hidden and traits > 1 and bool(Temptations(program).entangled)
 
 
 def neighbouring(program: Screening) -> Ints:

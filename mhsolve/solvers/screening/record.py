@@ -1,4 +1,7 @@
-"""The best menu and the tightest bound that a search has met, as the certificate judges them."""
+"""The best menu and the tightest bound that a search has met, as the certificate judges them.
+
+Values here are net of the objective's level.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from mhsolve.certificate.screening import with_level, without_level
 from mhsolve.certificate.screening.audit import Audit
 from mhsolve.certificate.verdict import Certificate, verdict
 from mhsolve.program.screening.menu import Menu, Prices, Solution
@@ -40,6 +44,11 @@ class Record:
         return self.audit.objective if self.audit is not None and self.feasible else -np.inf
 
     @property
+    def to_beat(self) -> float:
+        """What a menu must be worth to count as better."""
+        return self.value + (self.tolerance * self.audit.scale if self.audit else 0.0)
+
+    @property
     def settled(self) -> bool:
         bound = min(self.bound, self.solution.searched_bound)
         return self._status(self.audit if self.feasible else None, bound) in (
@@ -57,7 +66,7 @@ class Record:
 
         Of two that are both optimal, the later is kept, so a plainer one can follow.
         """
-        judged = self.runner.certify(self.method, self.program, Solution(menu, prices)).certificate
+        judged = self._judge(Solution(menu, prices))
         if judged.bound < self.bound:
             self.bound, self.solution.prices = judged.bound, prices
         if prices is not None and prices is self.solution.prices:
@@ -66,6 +75,12 @@ class Record:
             return False
         self.audit, self.solution.menu, self.solution.shadow = judged.audit, menu, shadow
         return True
+
+    def _judge(self, solution: Solution) -> Certificate[Audit]:
+        started, watch = perf_counter(), self.runner.watch
+        judged = without_level(self.program, solution, self.tolerance, watch)
+        self.runner.audit_seconds += perf_counter() - started
+        return judged
 
     def _is_better(self, new: Audit) -> bool:
         if self.audit is None:
@@ -80,18 +95,15 @@ class Record:
         if ranks[0] != ranks[1] or ranks[0] == 2:
             return ranks[0] >= ranks[1]
         if ranks[0] == 1:
-            return new.objective > self.audit.objective + self.tolerance * new.scale
+            return new.objective > self.to_beat
         return new.violations[0].relative < self.audit.violations[0].relative
 
     def stage(self, name: str, detail: str) -> None:
-        now, value = perf_counter(), self.value if self.feasible else None
-        self.stages.append(
-            {"stage": name, "detail": detail, "objective": value, "seconds": now - self._clock}
-        )
+        now, value = perf_counter(), self.value + float(self.program.levels[0])
+        found = {"objective": value if self.feasible else None, "seconds": now - self._clock}
+        self.stages.append({"stage": name, "detail": detail, **found})
         self._clock = now
-        self.runner.watch.check(
-            f"{self.method}: stage {len(self.stages) + 1}, best {self.value:.9g}"
-        )
+        self.runner.watch.check(f"{self.method}: stage {len(self.stages) + 1}, best {value:.9g}")
 
     def outcome(self, nearly: float) -> Outcome[Solution]:
         """A menu that fails the audit is given only if it misses by no more than `nearly`."""
@@ -102,13 +114,13 @@ class Record:
         solution.gave_up = solution.menu is None and self.program.sure and not solution.stopped
         if self.method == "hybrid":
             solution.details = solution.details | {"stages": self.stages}
-        if self._judged is not None:
-            menu, prices, judged = self._judged
-            if menu is solution.menu and prices is solution.prices and judged.status == "optimal":
-                return Outcome(self.method, solution, judged)
-        outcome = self.runner.certify(self.method, self.program, solution)
-        if solution.searched_bound == outcome.certificate.bound < self.bound:
+        menu, prices, judged = self._judged or (None, None, None)
+        is_known = menu is solution.menu and prices is solution.prices
+        if judged is None or not (is_known and judged.status == "optimal"):
+            judged = self._judge(solution)
+        if solution.searched_bound == judged.bound < self.bound:
             solution.notes.append(_SEARCHED)
-            if outcome.certificate.audit is not None and not outcome.certificate.contradicted:
+            if judged.audit is not None and not judged.contradicted:
                 solution.details = solution.details | {"bound_kind": "solver"}
-        return outcome
+        certificate = with_level(self.program, solution, judged, self.tolerance)
+        return Outcome(self.method, solution, certificate)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -14,8 +13,8 @@ from mhsolve.program.screening.cells import Cells
 from mhsolve.program.screening.menu import NO_LIES, Menu, Prices
 from mhsolve.program.screening.program import Screening, in_turns
 from mhsolve.program.screening.stakes import Units
-from mhsolve.solvers.backends.interior import FINE, End, maximise
-from mhsolve.solvers.screening.lies import Temptations, neighbouring, traits
+from mhsolve.solvers.backends.interior import FINE, End, Route, maximise
+from mhsolve.solvers.screening.lies import crosses_twice, neighbouring
 from mhsolve.solvers.screening.linear import LotteryLP
 from mhsolve.solvers.screening.matrix import every_choice
 from mhsolve.solvers.screening.merging import merged, narrowed
@@ -27,7 +26,7 @@ _ROUGH = 1e-4  # an accuracy that will do for a start
 _CONVERGED = 1e-6  # the error up to which a smooth problem's multipliers mean something
 _GAP = 0.05  # of the tolerance: the LP works on until atoms could gain no more than this
 _FIRST_POLISH = 1e-2  # the relative gap at which the LP's menu is first handed to Newton's method
-_WARM = 1e-4  # a barrier that keeps near a menu that is nearly optimal
+WARM = Route(1e-4, most_steps=80)  # from a menu that is nearly optimal
 
 
 class Search:
@@ -56,30 +55,24 @@ class Search:
         start: Menu,
         lies: Ints,
         guide: Menu,
-        accuracy: float = FINE,
-        barrier: float = 1e-2,
-        ease: float = 0.0,
+        route: Route,
         **shape: bool,
     ) -> tuple[Menu, SmoothProblem, End] | None:
         """The smooth problem's local optimum, or None if it has nothing to move."""
         problem = SmoothProblem(program, start, lies, guide, **shape)
         if not len(problem.start):
             return None
-        end = maximise(problem, problem.start, self.watch, accuracy, barrier, ease)
+        route = route._replace(to_beat=problem.height(route.to_beat))
+        end = maximise(problem, problem.start, self.watch, route)
         self.record.solution.iterations += end.steps
         return problem.menu(end), problem, end
 
     def climb(
-        self,
-        start: Menu,
-        guide: Menu | None = None,
-        bounding: bool = True,
-        lies: Ints | None = None,
-        **how: Any,
+        self, start: Menu, guide: Menu, route: Route, bounding: bool = True, lies: Ints = NO_LIES
     ) -> bool:
         """From this menu to a local optimum. True if that is the best so far."""
-        record, lies = self.record, self.lies if lies is None else lies
-        if (found := self.solved(self.program, start, lies, guide or start, **how)) is None:
+        record, lies = self.record, np.unique(np.concatenate([self.lies, lies]), axis=0)
+        if (found := self.solved(self.program, start, lies, guide, route)) is None:
             return record.offer(start)
         menu, problem, end = found
         if not end.error <= _CONVERGED:
@@ -93,14 +86,13 @@ class Search:
         return kept
 
     def first_climb(self) -> None:
-        """Lies are eased where types differ in the shape of a curve, which no coordinates straighten."""
-        ease = 1.0 if Temptations(self.program).entangled and traits(self.program) > 1 else 0.0
-        self.climb(self.start, self.starts.guide, ease=ease)
+        route = Route(1e-3, ease=3.0) if crosses_twice(self.program) else Route()
+        self.climb(self.start, self.starts.guide, route)
 
     def own_best(self, accuracy: float) -> Menu:
         """Each type's best bundle among those that pay for themselves."""
         own, guide, _ = self.starts
-        found = self.solved(each_alone(self.program), own, NO_LIES, guide, accuracy)
+        found = self.solved(each_alone(self.program), own, NO_LIES, guide, Route(accuracy=accuracy))
         return own if found is None or not found[2].error <= _ROUGH else found[0]
 
     def obvious(self, exactly: bool) -> None:
@@ -111,13 +103,13 @@ class Search:
         if exactly and self.program.continuous:
             self.record.offer(self.own_best(FINE))
             full = replace(self.program, hidden=False)
-            if found := self.solved(full, pooled, NO_LIES, self.starts.guide, pooled=True):
+            if found := self.solved(full, pooled, NO_LIES, self.starts.guide, Route(), pooled=True):
                 self.record.offer(found[0])
 
     def first_best(self) -> None:
         """Its prices always give a bound, if a loose one."""
         full = replace(self.program, hidden=False)
-        if found := self.solved(full, self.start, NO_LIES, self.starts.guide, 1e-8):
+        if found := self.solved(full, self.start, NO_LIES, self.starts.guide, Route(accuracy=1e-8)):
             self.record.offer(self.record.solution.menu, found[1].prices(found[2]))
 
     def lottery_lp(self, whole: bool, most_rounds: int | None = None, gap: float = 0.0) -> None:
@@ -196,8 +188,7 @@ class Search:
         if program.sure and not menu.is_sure:
             return
         record.offer(menu, shadow=lp.prices)
-        lies = np.unique(np.concatenate([self.lies, lp.prices.pruned().lies]), axis=0)
-        if self.climb(menu, lies=lies, barrier=_WARM) and not record.settled:
+        if self.climb(menu, menu, WARM, lies=lp.prices.pruned().lies) and not record.settled:
             assert record.solution.menu is not None
             lp.add_atoms(program.split(record.solution.menu))
 

@@ -12,7 +12,6 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from mhsolve.arrays import Flags, Floats, Ints
 from mhsolve.formula.calculus import derivative
@@ -21,7 +20,7 @@ from mhsolve.program.screening.menu import NO_LIES, Menu, Prices
 from mhsolve.program.screening.program import Ledger, Screening
 from mhsolve.program.screening.stakes import Units, amounts
 from mhsolve.solvers.backends.interior import End
-from mhsolve.solvers.backends.newton_system import Derivatives
+from mhsolve.solvers.backends.newton_system import Derivatives, Pattern
 from mhsolve.solvers.screening.coordinates import Coordinates, natural
 from mhsolve.solvers.screening.kinks import joint_slacks, smooth_box
 from mhsolve.solvers.screening.lies import Temptations
@@ -84,7 +83,7 @@ class SmoothProblem:
         self._target = np.append(program.target(NO_LIES), own_target) / self._units
         self._target[0] = 0
         self._equal = np.append(program.equal(NO_LIES), own_equal)
-        self.dense, self.firm = len(program.totals) - 1, self._first_lie - 1
+        self.firm = self._first_lie - 1
         self._write_rows()
 
     def _lay_out(self, start: Menu, pooled: bool) -> None:
@@ -151,6 +150,7 @@ class SmoothProblem:
         self.equal = np.append(self._equal, np.zeros(len(self.lies), bool))[1:]
         ledgers = program.ledgers(self.lies)
         self._terms = [*self._own_terms, *(t for ledger in ledgers for t in self._entries(ledger))]
+        self._pattern: tuple[Pattern, Ints, Ints] | None = None
 
     def _entries(self, ledger: Ledger) -> Iterator[_Terms]:
         program = self.program
@@ -205,15 +205,16 @@ class SmoothProblem:
         pull = np.bincount(column + 1, prices[row] * entries, len(x) + 1)[1:]
         second.append((_finite(pull * bent / size[:-1] ** 2), np.arange(len(x)), np.arange(len(x))))
         entries *= size[column]
-        top, rest = (row == 0) & (column >= 0), (row > 0) & (column >= 0)
+        if self._pattern is None:
+            rest = np.flatnonzero((row > 0) & (column >= 0))
+            rest, dense = rest[row[rest].argsort(kind="stable")], len(self.program.totals) - 1
+            pattern = Pattern(row[rest] - 1, column[rest], (len(z), len(x)), dense)
+            self._pattern = pattern, np.flatnonzero((row == 0) & (column >= 0)), rest
+        pattern, top, rest = self._pattern
         gradient = np.bincount(column[top], entries[top], len(x))
-        jacobian = sparse.csr_array(
-            (entries[rest], (row[rest] - 1, column[rest])), (len(z), len(x))
-        )
-        entries, row, column = map(np.concatenate, zip(*second))
-        entries = entries * size[row] * size[column]  # zero where either is held
-        hessian = sparse.csr_array((entries, (row % len(x), column % len(x))), (len(x), len(x)))
-        return Derivatives(gradient, jacobian, hessian)
+        bends, row, column = map(np.concatenate, zip(*second))
+        bends = bends * size[row] * size[column]  # zero where either is held
+        return Derivatives(gradient, pattern, entries[rest], (bends, row % len(x), column % len(x)))
 
     def _menus(self, x: Floats) -> list[Menu]:
         return [
@@ -240,6 +241,10 @@ class SmoothProblem:
         near = np.minimum(end.x - self.low, self.high - end.x) <= _SNAP
         x = np.where(near, _snapped(x, self._low, self._high, np.inf), x)
         return self.program.join([menu.tidied() for menu in self._menus(x)])
+
+    def height(self, objective: float) -> float:
+        """f, where the program's objective is this."""
+        return float(objective / self.units[0])
 
     def prices(self, end: End, tidy: bool = False) -> Prices:
         """`tidy` drops the traces that a barrier leaves on rows that do not bind."""

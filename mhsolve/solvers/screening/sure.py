@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from mhsolve.program.screening.menu import Menu, Prices
 from mhsolve.program.screening.stakes import amounts
+from mhsolve.solvers.backends.interior import Route
 from mhsolve.solvers.screening.kinks import is_smooth
 from mhsolve.solvers.screening.merging import collapsed
 from mhsolve.solvers.screening.record import Record
-from mhsolve.solvers.screening.search import Search
+from mhsolve.solvers.screening.search import WARM, Search
 from mhsolve.solvers.screening.whole import sure_menus
 
 _NODES = 3_000  # of an integer search with no time limit
@@ -22,7 +22,9 @@ _COARSE_ATOMS = 6_000
 _FEW_TYPES = 12  # for which the optimum with lotteries is worth finding, as a bound and a start
 _ROUNDS, _ROUGH_GAP = 150, 1e-7  # of that search
 _NUDGE = 0.05  # of each variable's size
-_BARRIERS, _EASE = (3e-4, 2e-3), 10.0  # of the restarts, in turn: the best of those measured
+# Of nine routes on seven taxes with two traits, none reached the best optimum in all. These did,
+# together with the first climb's.
+_EASED = (Route(1e-3, 30.0), Route(1e-4, 100.0), Route(1e-3, 10.0))
 
 
 def on_grids(search: Search, nodes: int | None = None) -> None:
@@ -52,7 +54,7 @@ def with_ranges(search: Search) -> None:
     search.first_best()
     if not (smooth or record.settled) and (coarse := _coarse(search)) is not None:
         record.offer(coarse)
-        search.climb(coarse, search.starts.guide, barrier=1e-4)
+        search.climb(coarse, search.starts.guide, WARM)
         record.stage("integer", "on a coarse grid, and on from there")
     if search.program.types <= _FEW_TYPES or not smooth:
         _with_lotteries(search)
@@ -74,23 +76,23 @@ def _restart(search: Search) -> None:
         return
     tried = idle = 0
     patience = most if search.program.types <= _FEW_TYPES else most // 4
-    for menu, how in itertools.islice(_starts(search), most - 1):
+    for menu, guide, route in itertools.islice(_starts(search), most - 1):
         if record.settled or (idle >= patience and record.feasible):
             break
-        improved = search.climb(menu, bounding=False, **how)
+        improved = search.climb(menu, guide, route._replace(to_beat=record.to_beat), False)
         tried, idle = tried + 1, 0 if improved else idle + 1
     if not record.settled:
         before = record.solution.menu
         search.obvious(exactly=True)
         if (best := record.solution.menu) is not None and best is not before:
-            search.climb(best, search.starts.guide, bounding=False)
+            search.climb(best, search.starts.guide, Route(), bounding=False)
         if record.solution.shadow is not None:
             record.offer(record.solution.menu, record.solution.shadow)
     record.stage("MPEC", f"{tried} more starts without lotteries")
 
 
-def _starts(search: Search) -> Iterator[tuple[Menu, dict[str, Any]]]:
-    """The lotteries' centres, and then in turn draws from them and nudges of the best so far.
+def _starts(search: Search) -> Iterator[tuple[Menu, Menu, Route]]:
+    """Starts, guides and routes: the lotteries' centres, eased lies, and then nudges and draws.
 
     Local optima differ in which types share a bundle. With lies eased, one can slip past another.
     """
@@ -98,16 +100,17 @@ def _starts(search: Search) -> Iterator[tuple[Menu, dict[str, Any]]]:
     random = np.random.default_rng(search.options.hybrid.seed)
     relaxed = search.relaxed[0] if search.relaxed else None
     if relaxed is not None:
-        yield collapsed(space, relaxed, relaxed.share), {"guide": relaxed, "barrier": 1e-4}
-    for barrier in itertools.cycle(_BARRIERS):
+        yield collapsed(space, relaxed, relaxed.share), relaxed, Route(1e-4)
+    for route in _EASED:
+        yield search.start, search.starts.guide, route
+    for route in itertools.cycle(_EASED):
+        if relaxed is not None:
+            weights = random.exponential(size=len(relaxed.x)) ** 2
+            yield collapsed(space, relaxed, weights), relaxed, Route(1e-3)
         best = record.solution.menu or search.start
         moves = _NUDGE * random.normal(size=(program.types, 1)) * amounts(program, best)
         x = np.clip(best.x + np.where(space.free, moves, 0), *program.limits)
-        guide = best if record.feasible else search.starts.guide
-        yield Menu.sure(x), {"guide": guide, "barrier": barrier, "ease": _EASE}
-        if relaxed is not None:
-            weights = random.exponential(size=len(relaxed.x)) ** 2
-            yield collapsed(space, relaxed, weights), {"guide": relaxed, "barrier": 1e-3}
+        yield Menu.sure(x), best if record.feasible else search.starts.guide, route
 
 
 def _coarse(search: Search) -> Menu | None:
