@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from mhsolve.constraint_kinds import KINDS
 from mhsolve.spec.draft import Draft
 from mhsolve.spec.formulation import STATIC, formulation, read_objective, read_static
 from mhsolve.spec.schema import Keys
@@ -15,7 +16,7 @@ KEYS = Keys(
     type_keys=("mass", "weight", "reservation_utility"),
 )
 _NO_OUTPUT = dict.fromkeys(
-    ("given_output", "increasing"),
+    [name for name, kind in KINDS.items() if kind.rows],
     "screening has no output, so this kind has no meaning. Use `always` for what each bundle "
     "must satisfy, or `on_average` for a mean over the types.",
 )
