@@ -29,7 +29,10 @@ def with_level(
     level = float(program.levels[0])
     if net.audit is None:
         return replace(net, bound=net.bound + level)
-    report, gap = replace(net.audit, objective=net.audit.objective + level), net.bound - net.audit.objective
+    report, gap = (
+        replace(net.audit, objective=net.audit.objective + level),
+        net.bound - net.audit.objective,
+    )
     bound, stopped = net.bound + level, solution.stopped
     return verdict(report, bound, net.proved, tolerance, stopped, gap=gap, blur=report.blur)
 

@@ -201,6 +201,10 @@ class ScreeningModel:
                     place, f"unknown type {name!r}. {did_you_mean(str(name), self.names[:50])}"
                 )
             choice = base.saved_choice(self.space, row.get("at"), place)
+            for j in np.flatnonzero(self.space.free):  # inside a range, nothing is to be rounded
+                stated = base.number(row["at"], self.space.names[j], place)
+                if self.space.low[j] <= stated <= self.space.high[j]:
+                    choice[j] = stated
             atoms.append((position[name], choice, base.number(row, "probability", place)))
         return Solution(Menu(*map(np.array, zip(*sorted(atoms, key=lambda atom: atom[0])))))
 

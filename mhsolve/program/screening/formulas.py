@@ -73,7 +73,10 @@ def ordinal(
         argument, other = node.args[position], node.args[position - 1]
         number = np.nan if other is argument else other(traits)
         partial = node.op in ("log", "log1p", "sqrt", "^")  # undefined below some point
-        if node.op in ("+", "log", "log1p", "sqrt", "exp", "expm1") or (node.op, position) == ("-", 0):
+        if node.op in ("+", "log", "log1p", "sqrt", "exp", "expm1") or (node.op, position) == (
+            "-",
+            0,
+        ):
             slope = np.ones(1)
         elif node.op in ("neg", "-"):
             slope = -np.ones(1)
