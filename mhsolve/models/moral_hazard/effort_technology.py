@@ -1,0 +1,178 @@
+"""The technology at any action: its chances, their slopes, and bounds on them over an interval.
+
+Chances are heights divided by their sum. That sum changes with the action wherever a density is
+sampled or cut off, so it enters every derivative.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from mhsolve.arrays import Floats, Ints
+from mhsolve.formula import taylor
+from mhsolve.formula.calculus import Interval, breaks, derivative
+from mhsolve.formula.expression import Expr, apply
+from mhsolve.program.effort.actions import Actions, product
+from mhsolve.spec.integrals import over_outputs
+from mhsolve.spec.problem import Problem
+from mhsolve.spec.technology import probabilities_at
+
+_SUMS_TO_ONE = 1e-9  # further off, the reader of the technology decides what to make of it
+_STEP = 1e-5  # of a range, for a difference where the support moves with the action
+_KINKS = ("abs", "min", "max")
+_LOOKS = 1025  # points along a range at which to look for corners
+_MOST_LOOKS = 3_000_000  # evaluations of one test
+_MOST_CORNERS = 600
+_HALVINGS = 60
+
+
+class Technology:
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.names = problem, problem.action.names
+        self.formulas = [f.expr for f in problem.probabilities or (problem.density,) if f]
+        self.inputs = problem.input.columns()
+        self._slopes: dict[int, list[Expr]] = {}
+        spans = {grid.name for grid in problem.output.grids if grid.continuous}
+        # The integral of a density's slope misses the mass that an edge of its support carries.
+        self._has_moving_edge = any(
+            node.op not in _KINKS and node.names & spans and _switch(node).names & spans
+            for node in breaks(self.formulas[0], self.names)
+        )
+
+    def _heights(self, formulas: Sequence[Expr], points: Floats) -> Floats:
+        problem, n, settings = self.problem, len(points), self.problem.input.size
+        columns = dict(zip(self.names, points.T if settings == 1 else points.T.repeat(settings, 1)))
+        columns |= {name: np.tile(values, n) for name, values in self.inputs.items()}
+        if problem.density is not None:
+            heights = over_outputs(formulas[0], columns, n * settings, problem.output)
+        else:
+            heights = np.empty((n * settings, len(formulas)))
+            for j, formula in enumerate(formulas):
+                heights[:, j] = formula(columns)
+        return heights.reshape(n, settings, problem.output.size)
+
+    def _chances(self, points: Floats) -> tuple[Floats, Floats]:
+        """p, and the sums of the heights."""
+        heights = self._heights(self.formulas, points)
+        total = heights.sum(2, keepdims=True)
+        sound = heights.min() >= 0 and 0 < total.min() <= total.max() < np.inf
+        if sound and (self.problem.density or abs(total - 1).max() <= _SUMS_TO_ONE):
+            return np.divide(heights, total, out=heights), total
+        return probabilities_at(self.problem, points), total
+
+    def __call__(self, points: Floats) -> Floats:
+        return self._chances(points)[0]
+
+    def with_slope(self, points: Floats, axis: int) -> tuple[Floats, Floats]:
+        p, total = self._chances(points)
+        if self._has_moving_edge:
+            low, high = self.problem.action.grids[axis].ends or (0.0, 0.0)
+            below, above = points.copy(), points.copy()
+            below[:, axis] = np.maximum(points[:, axis] - _STEP * (high - low), low)
+            above[:, axis] = np.minimum(points[:, axis] + _STEP * (high - low), high)
+            return p, (self(above) - self(below)) / (above - below)[:, axis, None, None]
+        if axis not in self._slopes:
+            self._slopes[axis] = [derivative(f, self.names[axis]) for f in self.formulas]
+        change = self._heights(self._slopes[axis], points)
+        return p, (change - p * change.sum(2, keepdims=True)) / total
+
+    def expansion(self, low: Floats, high: Floats, setting: Ints, axis: int) -> taylor.Expansion:
+        output, name = self.problem.output, self.names[axis]
+        boxes: dict[str, Interval] = {
+            key: taylor.exactly(low[:, i, None]) for i, key in enumerate(self.names)
+        }
+        boxes[name] = low[:, axis, None], high[:, axis, None]
+        boxes |= {key: taylor.exactly(x[setting, None]) for key, x in self.inputs.items()}
+        volume: Any = 1.0
+        for grid, column in zip(output.grids, output.columns().values()):
+            boxes[grid.name] = taylor.exactly(column)
+            if grid.edges is not None:  # an integral is its interval's length times some height
+                place = grid.points.searchsorted(column)
+                boxes[grid.name] = grid.edges[place], grid.edges[place + 1]
+                volume = volume * np.diff(grid.edges)[place]
+        each = [taylor.expand(formula, boxes, name) for formula in self.formulas]
+        heights = np.empty((taylor.ORDER + 1, 2, len(low), output.size))
+        for order in range(taylor.ORDER + 1):
+            for j, expansion in enumerate(each):
+                columns = slice(None) if self.problem.density else slice(j, j + 1)
+                for end, values in enumerate(taylor.term(expansion, order)):
+                    heights[order, end, :, columns] = values
+        heights *= volume
+        if self.problem.density is None and self._sums_to_one:
+            return [(least, most) for least, most in heights]
+        totals = [(least, most) for least, most in heights.sum(3, keepdims=True)]
+        found = taylor.product([(x, y) for x, y in heights], taylor.power(totals, -1.0))
+        return [(np.fmax(found[0][0], 0), np.fmin(found[0][1], 1)), *found[1:]]
+
+    @property
+    def _sums_to_one(self) -> bool:
+        """Whether the probabilities need no scaling, as they do if they were typed rounded."""
+        points = np.column_stack(list(self.problem.action.columns().values()))
+        return bool(abs(self._heights(self.formulas, points).sum(2) - 1).max() <= 1e-14)
+
+
+def _switch(node: Expr) -> Expr:
+    """A formula whose value changes just where this operation has its kink or its jump."""
+    if node.op in ("floor", "sign", "lookup"):
+        return node
+    if node.op in ("abs", "where"):
+        return apply("sign", node.args[0])
+    return apply("sign", node.args[0] - node.args[1])
+
+
+def corners(problem: Problem, actions: Actions, formulas: Iterable[Expr]) -> tuple[Floats, ...]:
+    """For each range, the values at which a formula has a kink or a jump, whatever the pay.
+
+    Those that move with another range are left to the searches.
+    """
+    known = {name: x[:, None] for name, x in problem.input.columns().items()}
+    known |= {
+        g.name: x
+        for g, x in zip(problem.output.grids, problem.output.columns().values())
+        if not g.continuous
+    }
+    nodes = [node for formula in formulas for node in breaks(formula, actions.names)]
+    found = [np.zeros(0) for _ in actions.names]
+    for axis in actions.ranges.tolist():
+        name = actions.names[axis]
+        usable = {*known, name, *(n for n, c in zip(actions.names, actions.continuous) if not c)}
+        switches = [s for s in map(_switch, nodes) if name in s.names and s.names <= usable]
+        for _ in range(2 if switches else 0):  # a narrow notch shows only once its middle is known
+            more = [_changes(s, actions, axis, known, found[axis]) for s in switches]
+            found[axis] = np.unique(np.concatenate(more))[:_MOST_CORNERS]
+        apart = np.diff(found[axis], prepend=-np.inf) > 4 * actions.beside(axis)
+        found[axis] = found[axis][apart]
+    return tuple(found)
+
+
+def _changes(
+    switch: Expr, actions: Actions, axis: int, known: dict[str, Floats], also: Floats
+) -> Floats:
+    """Where the switch changes along one range, found by bisection in every context."""
+    name, (start, end) = actions.names[axis], actions.axes[axis]
+    grids = [i for i, n in enumerate(actions.names) if n in switch.names and i != axis]
+    context = {key: x for key, x in known.items() if key in switch.names}
+    if grids:
+        columns = product([actions.axes[i] for i in grids]).T
+        context |= {actions.names[i]: x[:, None, None] for i, x in zip(grids, columns)}
+    flat = {key: x.ravel() for key, x in zip(context, np.broadcast_arrays(*context.values()))}
+    size = max([1, *map(len, flat.values())])
+    count = min(_LOOKS, max(_MOST_LOOKS // size, 17))
+    looks = np.union1d(np.linspace(start, end, count), also)
+    states = np.nan_to_num(switch(flat | {name: looks[:, None]}), nan=np.inf)
+    where, which = (states[1:] != states[:-1]).nonzero()
+    low, high, first = looks[where], looks[where + 1], states[where, which]
+    flat = {key: x[which] for key, x in flat.items()}
+    for _ in range(_HALVINGS if len(where) else 0):
+        middle = (low + high) / 2
+        same = np.nan_to_num(switch(flat | {name: middle}), nan=np.inf) == first
+        low, high = np.where(same, middle, low), np.where(same, high, middle)
+    # The number that the user wrote is the shortest one between the two.
+    short = np.array([float(f"{x:.14g}") for x in high.tolist()])
+    found = np.where(abs(short - high) <= actions.beside(axis) / 8, short, high)
+    for stop in (start, end, 0.0):
+        found = np.where(abs(found - stop) <= actions.beside(axis) / 8, stop, found)
+    return found

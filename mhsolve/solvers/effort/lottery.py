@@ -1,0 +1,95 @@
+"""A lottery over recommendations, by Dantzig-Wolfe: the search over actions is its pricing."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from mhsolve.arrays import Floats
+from mhsolve.program.effort.duals import Duals
+from mhsolve.program.effort.program import Choice, EffortProgram, distinct_rows
+from mhsolve.solvers.decomposition.master import Master
+from mhsolve.solvers.effort.node import Node
+from mhsolve.solvers.effort.search import Search
+
+_MOST_ROUNDS = 60
+_SAME_ACTION = 1e-3  # of a range: a lottery between nearer actions may only stand in for one
+
+
+class Mixture:
+    """The best lottery over some settled nodes, and the prices of the coupling rows."""
+
+    def __init__(self, search: Search, columns: list[Node]) -> None:
+        program, self.columns = search.program, columns
+        duals = Duals.joined([node.duals for node in columns])
+        places, self._block = distinct_rows(np.column_stack([duals.at, duals.setting]))
+        self._told, self._setting = places[:, :-1], places[:, -1].astype(int)
+        slate = program.slate(self._told, self._setting, self._told[:0])
+        own = replace(slate.program, one_block=False, sure_choice=False, schedule=None).centred
+        self._master = master = Master(own, search.watch)
+        contracts = [node.choice.contracts[0] for node in columns]
+        master.add([c._replace(block=b) for c, b in zip(contracts, self._block.tolist())])
+        master.solve()
+        self.is_feasible, self.prices = master.lp.feasible, master.prices()
+        self.value = master.objective + slate.lift
+        self._own, self._lift = own, slate.lift
+
+    def floor(self, prices: Floats) -> float:
+        """What a new column must beat at these prices."""
+        best = self._master.floors(prices)[0] - prices @ self._own.target
+        return float(best + prices[0] * self._lift)
+
+    def choice(self, nodes: list[Node]) -> Choice:
+        """Its shadow prices are those of the nearest of the nodes that were solved last."""
+        contracts, masses = self._master.mixture(self._master.shares)
+        blocks = [contract.block for contract in contracts]
+        told, setting = self._told[blocks], self._setting[blocks]
+        known = Duals.joined([node.duals for node in nodes])
+        apart = abs(told[:, None] - known.at).sum(2)
+        nearest = np.where(setting[:, None] == known.setting, apart, np.inf).argmin(1)
+        return Choice(told, setting, contracts, masses, known[nearest].placed(told, setting))
+
+
+def best_lottery(search: Search, single: Node | None, most: int) -> Choice | None:
+    """`single` is the best recommendation alone. It stands if nothing beats it at its prices."""
+    outline = search.program.outline
+    prices = outline.starting_prices if single is None else single.duals.prices[0]
+    floor = -np.inf if single is None else single.value
+    mixture: Mixture | None = None
+    for _ in range(_MOST_ROUNDS):
+        search.watch.work["round"] += 1
+        if any(_depends_on_other(node, prices) for node in search.nodes):
+            search.restart(prices)
+        search.alone = False
+        best = search.run(most, floor)
+        if best is None or best.value <= floor + 2 * search.accuracy * bool(prices[0]):
+            break
+        earlier, mixture = mixture, Mixture(search, search.columns)
+        if earlier is not None and np.array_equal(earlier.prices, mixture.prices):
+            break
+        prices = mixture.prices
+        floor = mixture.floor(prices)
+    if mixture is None or not mixture.is_feasible:
+        return None if single is None else single.choice
+    if single is not None and single.value >= mixture.value - 3 * search.accuracy:
+        return single.choice
+    return mixture.choice([node for node in search.nodes if node.ray is None])
+
+
+def _depends_on_other(node: Node, prices: Floats) -> bool:
+    return bool((node.duals.prices != prices).any() or (node.ray and node.ray.prices.any()))
+
+
+def gathered(program: EffortProgram, choice: Choice) -> Duals | None:
+    """Multipliers at the mean of each group of nearly equal actions, if there is such a group."""
+    assert choice.shadow is not None
+    apart = (abs(choice.told[:, None] - choice.told) / program.actions.width).max(2)
+    on_grids = ~program.actions.continuous
+    same = (choice.told[:, None, on_grids] == choice.told[:, on_grids]).all(2)
+    near = (apart < _SAME_ACTION) & same & (choice.setting[:, None] == choice.setting)
+    groups = np.unique(near, axis=0) * choice.masses
+    if len(groups) == len(choice.masses) and all(own.is_sure for own in choice.contracts):
+        return None
+    members = np.tile(np.arange(len(choice.masses)), (len(groups), 1))
+    return choice.shadow.mixed(members, groups / groups.sum(1, keepdims=True))

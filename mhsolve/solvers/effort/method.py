@@ -1,0 +1,157 @@
+"""`dw` and `hybrid`, for a continuous action.
+
+Both end with the search over actions, whose multipliers are the bound. `hybrid` first solves an LP
+on grids and climbs from there by the MPEC. Where pay must follow a schedule, or be sure although
+lotteries would help, the problem is not convex: the MPEC's best end stands, under the same bound.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from mhsolve.certificate.effort.audit import audit_locally
+from mhsolve.errors import SolverError
+from mhsolve.program.effort.duals import Duals
+from mhsolve.program.effort.program import Choice
+from mhsolve.program.program import Program
+from mhsolve.program.solution import Solution
+from mhsolve.solvers import lottery
+from mhsolve.solvers.effort.lottery import best_lottery, gathered
+from mhsolve.solvers.effort.search import Search
+from mhsolve.solvers.effort.session import Session
+from mhsolve.solvers.refinement.merge import collapse
+from mhsolve.solvers.refinement.polish import merged
+from mhsolve.watch import Stopped
+
+_MOST_SOLVES = 250  # in one search over the actions
+_GRID = {1: (33, 12), 2: (9, 6), 3: (5,)}  # points along each range, in the grids that give starts
+_COARSE_PAY = 41  # points along each range of pay
+
+
+def solve_class(session: Session, search: Search, method: str) -> None:
+    """Leave the best choice in the session, and the multipliers that bound it in the search."""
+    outline = session.program.outline
+    if method == "hybrid" and outline.schedule is None and not session.stages:
+        _climb_from_grid(session, search)
+    single = search.run(_MOST_SOLVES)
+    relaxed = None if single is None else single.choice
+    if not outline.one_block and len(outline.rhs) > 1:
+        if outline.schedule is None:
+            session.offer(relaxed)
+        relaxed = best_lottery(search, single, _MOST_SOLVES)
+    if relaxed is None:
+        return
+    report = audit_locally(session.program, relaxed, relaxed=True)
+    assert report is not None
+    if outline.schedule is None:
+        _offer_plainest(session, relaxed, report.slate.program, report.solution)
+    reached = session.value >= report.net_objective - 3 * search.accuracy
+    if method == "hybrid":
+        detail = f"{search.solves} actions, for the bound"
+        session.record("dw", detail, None if reached else report.objective)
+    if not reached:
+        _without_random_pay(session, relaxed, report.slate.program)
+    elif len(session.program.actions.free) > 1 and search.is_unfinished and outline.continuous:
+        _offer_climbs(session, relaxed)
+
+
+def _offer_plainest(session: Session, relaxed: Choice, own: Program, solution: Solution) -> None:
+    """The choice, or one as good without lotteries between neighbours."""
+    session.offer(relaxed)
+    is_sure = all(contract.is_sure for contract in relaxed.contracts)
+    if len(relaxed.masses) > 1:
+        if (centres := gathered(session.program, relaxed)) is not None:
+            session.offer(session.at_actions(centres, "dw"), is_plainer=True)
+    elif own.continuous and not is_sure:
+        assert relaxed.shadow is not None
+        centre = collapse(own.block(0), solution.contracts[0])
+        if not session.offer(relaxed._replace(contracts=[centre]), is_plainer=True):
+            slate = session.program.slate_for(relaxed.shadow, rivals=session.is_global)
+            start = replace(solution, multipliers=slate.multipliers(relaxed.shadow))
+            plain = merged(slate.relaxed, start, session.tolerance, session.watch)
+            session.offer(relaxed._replace(contracts=plain.contracts), is_plainer=True)
+
+
+def _singles(choice: Choice) -> Iterator[Choice]:
+    for i, contract in enumerate(choice.contracts):
+        yield Choice(
+            choice.told[[i]], choice.setting[[i]], [contract], np.ones(1), None, choice.terms
+        )
+
+
+def _offer_climbs(session: Session, start: Choice | None) -> list[Choice]:
+    from mhsolve.solvers.effort.joint import climbs
+
+    ends = [] if start is None else [end for one in _singles(start) for end in climbs(session, one)]
+    for end in ends:
+        session.offer(end)
+    return ends
+
+
+def _on_grid(session: Session, count: int, coarse_pay: bool) -> tuple[Choice | None, float | None]:
+    """The best choice on a grid of actions, and its objective."""
+    program, points = session.program.on_grid(count)
+    if coarse_pay:
+        ranges = len(program.parts[0].space.free_names)
+        program = program.gridded(_COARSE_PAY if ranges < 3 else 9, 0)
+    try:
+        outcome = lottery.solve(program, "dw" if coarse_pay else "hybrid", session.runner)
+    except SolverError:
+        return None, None
+    solution, report = outcome.solution, outcome.certificate.audit
+    if solution.stopped:
+        raise Stopped
+    if report is None:
+        return None, None
+    blocks, family = [contract.block for contract in solution.contracts], program.families[0]
+    told, setting = points[family.action[blocks]], family.setting[blocks]
+    return Choice(
+        told, setting, solution.contracts, solution.masses, None, solution.terms
+    ), report.objective
+
+
+def _collapsed(session: Session, choice: Choice) -> Choice:
+    program = session.program.slate(choice.told, choice.setting, choice.told[:0]).program
+    own = (contract._replace(block=i) for i, contract in enumerate(choice.contracts))
+    return choice._replace(contracts=[collapse(program.block(c.block), c) for c in own])
+
+
+def _climb_from_grid(session: Session, search: Search) -> None:
+    """Su and Judd's two stages. The search over actions then starts at their ends."""
+    count = _GRID.get(len(session.program.actions.ranges), (3,))[0]
+    start, objective = _on_grid(session, count, coarse_pay=True)
+    session.record("LP", f"{count} points along each action", objective)
+    if start is None:
+        return
+    ends = _offer_climbs(session, _collapsed(session, start))
+    session.record("MPEC", "the action and its pay at once")
+    for end in ends:
+        if end.shadow is not None:
+            outline = session.program.outline
+            rows = session.program.local_rows
+            search.add(Duals.unpriced(end.told, end.setting, outline.starting_prices, rows))
+
+
+def _without_random_pay(session: Session, relaxed: Choice, own: Program) -> None:
+    """Search the narrower class, from the wider one's optimum and from grids of actions."""
+    program = session.program
+    if not own.continuous:
+        from mhsolve.solvers.effort.sure import search_schedules
+
+        return search_schedules(session, relaxed)
+    assert relaxed.shadow is not None
+    if own.schedule is None:
+        _offer_climbs(session, _collapsed(session, relaxed))
+    for count in _GRID.get(len(program.actions.ranges), (3,)):
+        _offer_climbs(session, _on_grid(session, count, coarse_pay=False)[0])
+    # At given actions, the methods for grids start from many points.
+    best = session.best.shadow if session.best and session.best.shadow else relaxed.shadow
+    for actions in (best, relaxed.shadow)[: 1 + (len(relaxed.masses) > 1)]:
+        found_there = session.at_actions(actions, "hybrid")
+        if session.offer(found_there):
+            _offer_climbs(session, found_there)
+    session.record("MPEC", "the terms" if own.schedule else "without random pay")
+    return None
