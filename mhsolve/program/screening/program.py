@@ -149,7 +149,7 @@ class Screening:
         return np.append(totals, self.level(self.agent)[self.participants])
 
     def target(self, lies: Ints) -> Floats:
-        """The right-hand sides, net of the levels. The objective is always taken without its own."""
+        """The right-hand sides, net of the levels. The objective is taken without its own."""
         return self.rhs(lies) - np.concatenate([[0], self.levels[1:], np.zeros(len(lies))])
 
     def ledgers(self, lies: Ints) -> list[Ledger]:

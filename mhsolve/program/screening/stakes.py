@@ -18,6 +18,7 @@ from mhsolve.program.screening.program import Account, Screening
 _OTHERS = 0.1  # of the menu's mean amount: it gives a size to the bundle of a type who gets nothing
 _RANGE = 1e-6  # of a range, and
 _STEP = 1e-3  # of the step to the next grid point: these do so where nobody gets any
+_DWARFS, _MOST_CUTS = 4, 40
 
 
 def amounts(program: Screening, menu: Menu, step: float = _STEP) -> Floats:
@@ -31,22 +32,48 @@ def amounts(program: Screening, menu: Menu, step: float = _STEP) -> Floats:
 
 
 def stakes(program: Screening, account: Account, menu: Menu, step: float = _STEP) -> Floats:
-    """For each type, at its own lottery. Of a move up and a move down, the lesser one counts."""
-    space, sizes, moves = program.space, amounts(program, menu, step), np.zeros(len(menu.x))
+    """For each type, at its own lottery.
+
+    A size that is borrowed from other types may be absurd for this one, as their earnings are for
+    someone who cannot work. So it adds no more than its mildest variable would, or a share of the
+    average stake.
+    """
+    sizes = np.stack([np.minimum(abs(menu.x), program.space.width), amounts(program, menu, step)])
+    own, whole = _moves(program, account, menu, sizes)
+    mildest = np.where(whole > 0, whole, np.inf).min(1)
+    most = np.maximum(mildest, _OTHERS * menu.share @ own.sum(1) / program.types)
+    return menu.mean(np.minimum(whole.sum(1), own.sum(1) + most))
+
+
+def _moves(program: Screening, account: Account, menu: Menu, sizes: Floats) -> Floats:
+    """What each size (..., atoms, variables) is worth. Of a move up and one down, the lesser."""
+    space, moves = program.space, np.zeros(sizes.shape)
     for i, name in enumerate(space.names):
         if not (terms := program.varying(account, [name])):
             continue
-        x, axis = np.stack([menu.x] * 3), space.axes[i]
-        now, reach = menu.x[:, i], sizes[:, i] / 2
+        now, reach, axis = menu.x[:, i], sizes[..., i] / 2, space.axes[i]
+        x = np.broadcast_to(menu.x, (3, *sizes.shape)).copy()
         if space.free[i]:
-            x[1:, :, i] = np.clip([now - reach, now + reach], axis[0], axis[-1])
+            x[1:, ..., i] = np.clip([now - reach, now + reach], axis[0], axis[-1])
         else:
             around = axis.searchsorted(now - reach, "right") - 1, axis.searchsorted(now + reach)
-            x[1:, :, i] = axis.take(around, mode="clip")
-        values, distance = program.values(total(terms), menu.holder, x), abs(x[1:, :, i] - now)
+            x[1:, ..., i] = axis.take(around, mode="clip")
+        values, distance = program.values(total(terms), menu.holder, x), abs(x[1:, ..., i] - now)
         rates = np.where(distance > reach / 4, abs(values[1:] - values[0]) / distance, np.nan)
-        moves += np.nan_to_num(np.fmin(*rates), posinf=0) * sizes[:, i]
-    return menu.mean(moves)
+        rate = np.fmin(*rates)
+        moves[..., i] = np.where(np.isfinite(rate), rate, 0) * sizes[..., i]
+    return moves
+
+
+def bearable(program: Screening, menu: Menu) -> Floats:
+    """Each type's amounts, (types, variables), cut down where they would dwarf its stake."""
+    sizes, most = amounts(program, menu), _DWARFS * stakes(program, program.index, menu)
+    for _ in range(_MOST_CUTS):
+        excessive = _moves(program, program.index, menu, sizes) > most[menu.holder, None]
+        if not (excessive := excessive & program.space.free).any():
+            break
+        sizes[excessive] /= 2
+    return menu.mean(sizes.T).T
 
 
 def row_stakes(program: Screening, menu: Menu, step: float = _STEP) -> Floats:

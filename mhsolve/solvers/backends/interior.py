@@ -23,6 +23,7 @@ from mhsolve.watch import Watch
 
 FINE = 1e-12  # an error that leaves the audit's 1e-9 room for many rows
 _PROXIMITY = 1e-9  # a row gives way by this much for each unit that its multiplier moves
+_LEAST_PROXIMITY = 1e-13  # with less, the factors are all rounding
 _INSIDE = 1e-2  # the furthest that a start is moved from its bounds
 _SHORTEST = 1e-4  # of the longest step: a line search goes no further
 _PATIENCE = 80  # steps without progress
@@ -85,6 +86,7 @@ class _Run:
     def __init__(self, problem: Smooth, start: Floats, route: Route) -> None:
         self.problem, self.route, barrier = problem, route, route.barrier
         self.mu, self.last_mu = barrier, route.accuracy / 10
+        self.proximity = _PROXIMITY
         self.system, margin = NewtonSystem(), min(_INSIDE, barrier)
         room = margin * np.minimum(problem.high - problem.low, 1)
         x = np.clip(start, problem.low + room, problem.high - room)
@@ -178,7 +180,7 @@ class _Run:
         now, rows, bounded = self.now, self.rows, self.bounded
         give, centre = (np.where(bounded, v / now.z, 0) for v in (now.slack, self.mu))
         stiffness = (1 / give[rows:]).reshape(2, -1).sum(0)
-        if not self.system.factor(slopes, stiffness, give[:rows] + _PROXIMITY):
+        if not self.system.factor(slopes, stiffness, give[:rows] + self.proximity):
             return False
         low, high = (self.mu / now.slack[rows:]).reshape(2, -1)
         dx, dz = self.system.solve(force + low - high, centre[:rows] - now.c)
@@ -192,6 +194,11 @@ class _Run:
         z = now.z + np.where(bounded, self._longest(now.z[bounded], dz[bounded]), length) * dz
         central = self.mu / trial.slack
         trial.z = np.where(bounded, np.clip(z, 1e-8 * central, 1e8 * central), z)
+        # Where nearly parallel rows bind, the multipliers have far to go, and giving way stalls them.
+        before, after = (abs(self._missed(point)).max(initial=0) for point in (now, trial))
+        given = self.proximity * abs(dz[:rows]).max(initial=0)
+        if length > 0.5 and min(after, 2 * given) > max(before / 2, self.mu / 10):
+            self.proximity = max(self.proximity / 10, _LEAST_PROXIMITY)
         self.now = trial
         return True
 

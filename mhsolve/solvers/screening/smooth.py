@@ -18,7 +18,7 @@ from mhsolve.formula.calculus import derivative
 from mhsolve.formula.expression import Expr, variable
 from mhsolve.program.screening.menu import NO_LIES, Menu, Prices
 from mhsolve.program.screening.program import Ledger, Screening
-from mhsolve.program.screening.stakes import Units, amounts
+from mhsolve.program.screening.stakes import Units, bearable
 from mhsolve.solvers.backends.interior import End
 from mhsolve.solvers.backends.newton_system import Derivatives, Pattern
 from mhsolve.solvers.screening.coordinates import Coordinates, natural
@@ -71,7 +71,7 @@ class SmoothProblem:
         """
         self._settling = settling
         units = Units.at(program, guide)
-        self._sizes = guide.mean(amounts(program, guide).T).T  # (types, variables)
+        self._sizes = bearable(program, guide)
         self.program, self.lies = program, lies
         self._slopes = lru_cache(None)(derivative)
         self._temptations = Temptations(program)

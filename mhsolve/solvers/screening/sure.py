@@ -11,6 +11,7 @@ from mhsolve.program.screening.menu import Menu, Prices
 from mhsolve.program.screening.stakes import amounts
 from mhsolve.solvers.backends.interior import Route
 from mhsolve.solvers.screening.kinks import is_smooth
+from mhsolve.solvers.screening.lies import crosses_twice
 from mhsolve.solvers.screening.merging import collapsed
 from mhsolve.solvers.screening.record import Record
 from mhsolve.solvers.screening.search import WARM, Search
@@ -20,6 +21,7 @@ _NODES = 3_000  # of an integer search with no time limit
 _COARSE_NODES = 100  # of one that is only a start
 _COARSE_ATOMS = 6_000
 _FEW_TYPES = 12  # for which the optimum with lotteries is worth finding, as a bound and a start
+_SOME_TYPES = 300  # the same where it is likely to need no lottery, and so to close the gap
 _ROUNDS, _ROUGH_GAP = 150, 1e-7  # of that search
 _NUDGE = 0.05  # of each variable's size
 # Of nine routes on seven taxes with two traits, none reached the best optimum in all. These did,
@@ -56,7 +58,8 @@ def with_ranges(search: Search) -> None:
         record.offer(coarse)
         search.climb(coarse, search.starts.guide, WARM)
         record.stage("integer", "on a coarse grid, and on from there")
-    if search.program.types <= _FEW_TYPES or not smooth:
+    most = _FEW_TYPES if crosses_twice(search.program) else _SOME_TYPES
+    if search.program.types <= most or not smooth:
         _with_lotteries(search)
     _restart(search)
     if not record.feasible and search.relaxed is None:  # it may prove that nothing is
