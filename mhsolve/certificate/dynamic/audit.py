@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,11 +68,12 @@ def audited(program: DynamicProgram, policy: Policy, watch: Watch) -> PolicyAudi
 
     chains = policy.chains(program)
     flows = [np.array([own.objective for own in some]) for some in audits]
-    values = _present_values(program, chains, flows)
+    present_values = _valuation(program, chains)
+    values = present_values(flows)
     terms = [np.array([own.scale for own in some]) for some in audits]
     # The value itself, and what the promise costs, count only enough to cover their rounding.
     levels = [abs(own) + _costs(period, own) for period, own in zip(policy.periods, values)]
-    at_stake, rounded = (_present_values(program, chains, x) for x in (terms, levels))
+    at_stake, rounded = present_values(terms), present_values(levels)
     every = [own for some in audits for own in some]
     blur = stakes.blur(np.concatenate(at_stake).max(), abs(np.concatenate(values)).max())
     return PolicyAudit(
@@ -86,15 +88,21 @@ def audited(program: DynamicProgram, policy: Policy, watch: Watch) -> PolicyAudi
     )
 
 
-def _present_values(
-    program: DynamicProgram, chains: list[Chain], flows: list[Floats]
-) -> list[Floats]:
+def _valuation(
+    program: DynamicProgram, chains: list[Chain]
+) -> Callable[[list[Floats]], list[Floats]]:
+    """From each period's flows to its present values."""
     if program.horizon is None:
-        return [chains[0].present_value(flows[0], program.discount)]
-    values = [np.zeros(0)]
-    for chain, flow in zip(chains[::-1], flows[::-1]):
-        values.append(flow + program.discount * chain.expected(values[-1]))
-    return values[:0:-1]
+        for_ever = chains[0].valuation(program.discount)
+        return lambda flows: [for_ever(flows[0])]
+
+    def backward(flows: list[Floats]) -> list[Floats]:
+        values = [np.zeros(0)]
+        for chain, flow in zip(chains[::-1], flows[::-1]):
+            values.append(flow + program.discount * chain.expected(values[-1]))
+        return values[:0:-1]
+
+    return backward
 
 
 def _costs(period: Period, values: Floats) -> Floats:

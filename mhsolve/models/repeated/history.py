@@ -19,7 +19,7 @@ def followed(chains: Sequence[Chain], first: int, endings: int) -> tuple[list[Fl
     """
     masses, ended = [np.eye(1, chains[0].nodes, first)[0]], []
     for chain in chains:
-        ended.append(chain.ending(masses[-1], endings))
+        ended.append(chain.exits.arrivals(masses[-1], endings))
         masses.append(chain.advanced(masses[-1]))
     return masses[:-1], np.cumsum(ended, axis=0)
 
@@ -53,7 +53,7 @@ def long_run(
     chain: Chain, first: int, entries: Sequence[Row], endings: Sequence[str]
 ) -> dict[str, Any]:
     """`entries` are the policy's, one for each node."""
-    mass, ended = chain.long_run(np.eye(1, chain.nodes, first)[0], len(endings))
+    mass, ended = chain.long_run(first, len(endings))
     visited = [(entries[node], float(mass[node])) for node in np.flatnonzero(mass).tolist()]
     means: Mapping[str, float] = visited[0][0]["expected"] if visited else {}
     return {

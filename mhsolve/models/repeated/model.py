@@ -12,7 +12,7 @@ from mhsolve.certificate.audit import Audit
 from mhsolve.certificate.dynamic.audit import PolicyAudit
 from mhsolve.certificate.verdict import Violation
 from mhsolve.models import base
-from mhsolve.models.constraints import averaged_names, constraint_prices, outputs_named
+from mhsolve.models.constraints import averaged_names, constraint_prices
 from mhsolve.models.moral_hazard.plain import paying_deviation
 from mhsolve.models.repeated import history, promises, saved
 from mhsolve.models.repeated.regimes import regimes as regimes
@@ -152,11 +152,8 @@ class RepeatedContract:
         for contract, own in zip(solution.contracts, audit.statements):
             block = step.block(contract.block)
             about.append(told := {"recommended": self._told(block)})
-            for kind, row, figures in base.binding_rows(step, solution, block, own):
-                if kind is block.family.obedience:
-                    incentives.append(told | {"deviation": problem.action.at(row)} | figures)
-                elif not kind.name:
-                    incentives.append(told | outputs_named(problem, kind, row) | figures)
+            binding = base.binding_deviations(problem, step, solution, block, own)
+            incentives += [told | deviation for deviation in binding]
         price = float(base.reported_prices(step, solution)[PROMISE])
         priced = constraint_prices(problem, step, solution, audit, about)
         return {"promise_keeping": price, "incentives": incentives} | priced

@@ -110,7 +110,8 @@ class Steps:
             expr = each.formula.expr
             if each.kind != "always":
                 share = self._share(expr, last_part)
-                found += [] if share is ZERO and last_part else [_restated(each, share)]
+                if share is not ZERO or not last_part or len(self.parts) == 1:
+                    found.append(_restated(each, share))
             elif not expr.names & set(self.names) or bool(expr.names & self.later) == last_part:
                 found.append(each)
         return found

@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from mhsolve.arrays import Floats, Ints
+from mhsolve.arrays import Flags, Floats, Ints
 from mhsolve.program.dynamic.step import Moves
 
 _MOST_DENSE = 400  # nodes; beyond this, sparse factors repay the import of scipy.sparse
 _PATIENCE = 1e7  # periods: the mean length of each leap toward the long run
 _LEAPS = 60
-_SETTLED = 1e-13
+_NO_CHANCE = 1e-12  # a move or a mass below this is rounding, and the long run leaves it out
 
 
 class Chain:
@@ -29,10 +28,8 @@ class Chain:
         place[targets] = -1
         later = place[np.minimum(moves.target, targets)]
         self.nodes, self.following = nodes, len(following)
-        self.moves = Moves(*(x[later >= 0] for x in (moves.node, later, moves.chance)))
-        ended = moves.target >= targets
-        self.exits = Moves(moves.node[ended], moves.target[ended] - targets, moves.chance[ended])
-        self._solvers: dict[tuple[float, bool], Callable[[Floats], Floats]] = {}
+        self.moves = moves._replace(target=later).among(later >= 0)
+        self.exits = moves._replace(target=moves.target - targets).among(moves.target >= targets)
 
     def expected(self, values: Floats) -> Floats:
         """At each node, the expectation of the next node's value. An ending counts as 0."""
@@ -41,47 +38,70 @@ class Chain:
 
     def advanced(self, mass: Floats) -> Floats:
         """The next period's distribution."""
+        return self.moves.arrivals(mass, self.following)
+
+    def valuation(self, discount: float) -> Callable[[Floats], Floats]:
+        """From flows to the value of following the chain for ever."""
         node, target, chance = self.moves
-        return np.bincount(target, chance * mass[node], self.following)
+        solve = _factored(self.nodes, node, target, discount * chance)
 
-    def ending(self, mass: Floats, endings: int) -> Floats:
-        """The mass that leaves by each ending."""
-        node, ending, chance = self.exits
-        return np.bincount(ending, chance * mass[node], endings)
+        def present_value(flows: Floats) -> Floats:
+            values = solve(flows)
+            for _ in range(2):  # refined, so that huge values do not blur small ones
+                values = values + solve(flows + discount * self.expected(values) - values)
+            return values
 
-    def present_value(self, flows: Floats, discount: float) -> Floats:
-        """Of following the chain for ever. Refined, so that huge values do not blur small ones."""
-        solve = self._solver(discount, False)
-        values = solve(flows)
-        for _ in range(2):
-            values = values + solve(flows + discount * self.expected(values) - values)
-        return values
+        return present_value
 
-    def long_run(self, mass: Floats, endings: int) -> tuple[Floats, Floats]:
+    def long_run(self, first: int, endings: int) -> tuple[Floats, Floats]:
         """The limit of the average distribution over time, and the chance of each ending."""
+        moves, size = self.moves.among(self.moves.chance > _NO_CHANCE), self.nodes
+        exits = self.exits.among(self.exits.chance > _NO_CHANCE)
+        group = _closed_classes(moves, exits.node, first, size)
+        staying = group[moves.node] == group[moves.target]
+        (node, target, chance), entering = moves.among(staying), moves.among(~staying)
         going_on = 1 - 1 / _PATIENCE
-        solve, ended = self._solver(going_on, True), np.zeros(endings)
+        solve = _factored(size, target, node, going_on * chance)
+        mass, ended = np.eye(1, size, first)[0], np.zeros(endings)
         for _ in range(_LEAPS):
             visits = np.maximum(solve(mass), 0)
             before, mass = mass, visits * (1 - going_on)
-            ended += going_on * self.ending(visits, endings)
-            total = mass.sum() + ended.sum()
-            mass, ended = mass / total, ended / total
-            if abs(mass - before).sum() < _SETTLED:
+            # A closed class keeps all its mass, which rounding would not let it do.
+            held, found = (np.bincount(group, x)[group] for x in (before, mass))
+            mass *= np.divide(held, found, out=np.ones(size), where=(group > 0) & (found > 0))
+            mass += going_on * entering.arrivals(visits, size)
+            ended += going_on * exits.arrivals(visits, endings)
+            if abs(mass - before).sum() < _NO_CHANCE / 10:
                 break
-        return np.where(mass > _SETTLED, mass, 0.0), ended
-
-    def _solver(self, discount: float, forward: bool) -> Callable[[Floats], Floats]:
-        """Solves (I − discount × P) x = b, or with P transposed if `forward`."""
-        if (discount, forward) not in self._solvers:
-            row, column, chance = self.moves
-            if forward:
-                row, column = column, row
-            self._solvers[discount, forward] = _factored(self.nodes, row, column, discount * chance)
-        return self._solvers[discount, forward]
+        total = mass.sum() + ended.sum()
+        return np.where(mass > _NO_CHANCE, mass / total, 0.0), ended / total
 
 
-def _factored(size: int, row: Ints, column: Ints, entries: Floats) -> Any:
+def _closed_classes(moves: Moves, leaking: Ints, first: int, size: int) -> Ints:
+    """Numbers from 1 for the classes that the path may enter and never leave; 0 elsewhere."""
+
+    def reached(seeds: Ints | int, source: Ints, target: Ints) -> tuple[Flags, int]:
+        """And one of the farthest."""
+        seen, farthest = np.zeros(size, bool), np.atleast_1d(seeds)
+        seen[farthest] = True
+        while len(new := target[seen[source] & ~seen[target]]):
+            seen[new], farthest = True, new
+        return seen, int(farthest[-1]) if len(farthest) else 0
+
+    forward, backward = (moves.node, moves.target), (moves.target, moves.node)
+    group, (open_, node) = np.zeros(size, int), reached(first, *forward)
+    open_ &= ~reached(leaking, *backward)[0]
+    while open_.any():
+        node = node if open_[node] else int(open_.argmax())
+        (after, farthest), (before, _) = reached(node, *forward), reached(node, *backward)
+        if before[after].all():
+            group[after] = group.max() + 1
+        open_, node = open_ & ~before, farthest
+    return group
+
+
+def _factored(size: int, row: Ints, column: Ints, entries: Floats) -> Callable[[Floats], Floats]:
+    """Solves (I − M) x = b, where M has these entries."""
     if size <= _MOST_DENSE:
         matrix = np.bincount(row * size + column, entries, size * size).reshape(size, size)
         return np.linalg.inv(np.eye(size) - matrix).dot

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mhsolve.arrays import Floats, Ints
+from mhsolve.arrays import Flags, Floats, Ints
 from mhsolve.program.dynamic.routes import NOWHERE, Routes
 from mhsolve.program.family import Family
 from mhsolve.program.part import Part
@@ -32,6 +32,13 @@ class Moves(NamedTuple):
     node: Ints
     target: Ints
     chance: Floats
+
+    def among(self, which: Flags) -> Moves:
+        return Moves(self.node[which], self.target[which], self.chance[which])
+
+    def arrivals(self, mass: Floats, targets: int) -> Floats:
+        """The mass that reaches each target, from this mass on the nodes."""
+        return np.bincount(self.target, self.chance * mass[self.node], targets)
 
 
 @dataclass(frozen=True, eq=False)

@@ -135,7 +135,7 @@ class Recursion:
                 least = min(least, residual) if traced.settled else least
                 # The value of following this step's policy for ever.
                 chain = Chain(traced.moves, count, nodes.target, targets)
-                values = values + chain.present_value(change, program.discount)
+                values = values + chain.valuation(program.discount)(change)
         finally:
             if latest is not None:
                 guess, traced = latest
