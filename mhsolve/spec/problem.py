@@ -145,7 +145,7 @@ class Constraint:
     it is the slack: the greater side less the lesser, whose expectation may not be negative.
     """
 
-    kind: Literal["always", "on_average", "given_output", "increasing"]
+    kind: str  # one of `constraint_kinds.KINDS`
     name: str
     formula: Formula
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields
 from functools import cache
 
+from mhsolve.constraint_kinds import KINDS
 from mhsolve.errors import refusal
 from mhsolve.models import MODELS, module_of
 from mhsolve.options import SolverOptions
@@ -61,7 +62,7 @@ def homes(key: str) -> list[str]:
         "utility": ["agent", "principal"],
         "technology": ["probabilities", "density", "table"],
         "grids": all_roles(),
-        "constraints": ["always", "on_average", "given_output", "increasing"],
+        "constraints": list(KINDS),
     }
     return [f"{table}.{key}" for table, keys in tables.items() if key in keys]
 
