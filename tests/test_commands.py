@@ -75,7 +75,7 @@ def test_the_json_has_the_released_fields():
         ),
         (["run", KARAIVANOV, "--time-limit", "1e-9"], 4, "Stopped"),
         (["compare", KARAIVANOV, "--set", "formulation.reservation_utility=9"], 3, "No contract"),
-        (["compare", example("clubs"), "--regimes"], 2, "--regimes"),
+        (["compare", example("executive"), "--regimes"], 2, "--regimes"),
         (["init", "karaivanof"], 2, "Did you mean 'karaivanov'?"),
     ],
 )

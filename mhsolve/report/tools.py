@@ -105,7 +105,7 @@ def _regimes(comparison: Data, has_types: bool) -> list[Piece]:
         ]
         for row in comparison["regimes"]
     ]
-    text = "A loss is the fall in the principal's objective from the first best."
+    text = "A loss is the fall in the objective from the first best."
     if comparison["loss_in"] == "resources":
         text = "A loss is the resources that the first best could give up and still do as well."
     if has_types:
@@ -117,6 +117,8 @@ def _regimes(comparison: Data, has_types: bool) -> list[Piece]:
         text += " The last column suits an economy in which each head has one unit, as of time."
         for cells in rows:
             cells.append("-" if cells[-1] is None else f"{cells[-1]:z.2%}")
+    if len(rows) > 3 and rows[-1][0] == "deterministic":
+        text += " The last two rows hide all of these at once, with lotteries and without."
     solved = {tuple(row["continuous"]) for row in comparison["regimes"] if row["size"]}
     if len(solved) > 1:
         text += (

@@ -15,6 +15,7 @@ from mhsolve.errors import about, refusal
 from mhsolve.planning import build_model
 from mhsolve.program.block import Block
 from mhsolve.program.program import Program
+from mhsolve.program.sparse import WithRows
 from mhsolve.program.written_out import WrittenOut
 from mhsolve.solvers import solver_of
 from mhsolve.solvers.lp.method import check_size
@@ -39,11 +40,16 @@ def mps_lines(problem: Problem, minimise: bool = False) -> Iterator[str]:
     """
     with about(problem.source), np.errstate(all="ignore"):
         program = _grid_program(problem)
-        check_size(program, problem.solver)
+        if isinstance(program, Program):
+            check_size(program, problem.solver)
+        if not isinstance(program, Program) or program.sure_choice:
+            from mhsolve.tools.export_matrix import matrix_lines
+
+            return matrix_lines(program, minimise)
     return _written(program, minimise)
 
 
-def _grid_program(problem: Problem) -> Program:
+def _grid_program(problem: Problem) -> Program | WithRows:
     if problem.pay_rule is not None:
         message = (
             "choosing terms is not a linear program. Remove it to export the unrestricted one."
