@@ -59,7 +59,7 @@ def term(f: Expansion, order: int) -> Interval:
     return f[order] if order < len(f) else NOTHING
 
 
-def product(f: Expansion, g: Expansion) -> Expansion:
+def product(f: Expansion, g: Expansion, order: int = ORDER) -> Expansion:
     """Leibniz's rule."""
     return [
         added(
@@ -68,19 +68,19 @@ def product(f: Expansion, g: Expansion) -> Expansion:
                 for i in range(n + 1)
             )
         )
-        for n in range(min(len(f) + len(g) - 1, ORDER + 1))
+        for n in range(min(len(f) + len(g) - 1, order + 1))
     ]
 
 
-def power(f: Expansion, exponent: Any) -> Expansion:
+def power(f: Expansion, exponent: Any, order: int = ORDER) -> Expansion:
     """For an exponent that does not vary."""
     outer, factor = [], 1.0
-    for n in range(ORDER + 1 if len(f) > 1 else 1):
+    for n in range(order + 1 if len(f) > 1 else 1):
         if np.all(factor == 0):
             break
         outer.append(multiplied(exactly(factor), _raised(f[0], exponent - n)))
         factor = factor * (exponent - n)
-    return _composed(outer, f)
+    return _composed(outer, f, order)
 
 
 def _raised(x: Interval, exponent: Any) -> Interval:
@@ -92,19 +92,20 @@ def _raised(x: Interval, exponent: Any) -> Interval:
     return enclose_operation("^", [x, exactly(exponent)])
 
 
-def _composed(outer: Expansion, f: Expansion) -> Expansion:
+def _composed(outer: Expansion, f: Expansion, order: int) -> Expansion:
     """Faà di Bruno's rule, given the outer function's expansion at the inner one's values."""
     if len(f) == 1:
         return outer[:1]
     g1, g2, g3 = (term(outer, n) for n in (1, 2, 3))
     f1, f2, f3 = (term(f, n) for n in (1, 2, 3))
     square = _squared(f1)
-    third = added(
-        multiplied(g3, multiplied(square, f1)),
-        multiplied(g2, multiplied(multiplied(exactly(3), f2), f1)),
-        multiplied(g1, f3),
-    )
-    return [outer[0], multiplied(g1, f1), added(multiplied(g2, square), multiplied(g1, f2)), third]
+    found = [outer[0], multiplied(g1, f1), added(multiplied(g2, square), multiplied(g1, f2))]
+    if order > 2:
+        cube, mixed = multiplied(square, f1), multiplied(multiplied(exactly(3), f2), f1)
+        found.append(added(multiplied(g3, cube), multiplied(g2, mixed), multiplied(g1, f3)))
+    while found[-1] is NOTHING:
+        found.pop()
+    return found
 
 
 def _squared(x: Interval) -> Interval:
@@ -121,10 +122,10 @@ def _derivatives(op: str) -> list[Expr]:
     return found
 
 
-def _function(op: str, f: Expansion) -> Expansion:
+def _function(op: str, f: Expansion, order: int) -> Expansion:
     if op == "exp":
-        return _composed([(np.exp(f[0][0]), np.exp(f[0][1]))] * (ORDER + 1), f)
-    return _composed([enclose(g, {"x": f[0]}) for g in _derivatives(op)], f)
+        return _composed([(np.exp(f[0][0]), np.exp(f[0][1]))] * (ORDER + 1), f, order)
+    return _composed([enclose(g, {"x": f[0]}) for g in _derivatives(op)[: order + 1]], f, order)
 
 
 def _negated(f: Expansion) -> Expansion:
@@ -132,7 +133,7 @@ def _negated(f: Expansion) -> Expansion:
 
 
 def _either(first: Any, f: Expansion, second: Any, g: Expansion, breaks: bool) -> Expansion:
-    """The derivatives of what is surely f or surely g where these are true, and else may be both."""
+    """The derivatives of what is f where `first` holds, g where `second` does, or else either."""
     found = []
     for n in range(1, ORDER + 1):
         x, y = term(f, n), term(g, n)
@@ -145,7 +146,7 @@ def _either(first: Any, f: Expansion, second: Any, g: Expansion, breaks: bool) -
     return found
 
 
-def _operation(op: str, args: Sequence[Expansion]) -> Expansion:
+def _operation(op: str, args: Sequence[Expansion], order: int) -> Expansion:
     f, g = args[0], args[-1]
     if op in ("+", "-"):
         g = g if op == "+" else _negated(g)
@@ -153,17 +154,17 @@ def _operation(op: str, args: Sequence[Expansion]) -> Expansion:
     if op == "neg":
         return _negated(f)
     if op in ("*", "/"):
-        return product(f, g if op == "*" else _reciprocal(g))
+        return product(f, g if op == "*" else _reciprocal(g, order), order)
     if op == "^" and len(g) == 1 and g[0][0] is g[0][1]:
-        return power(f, g[0][0])
+        return power(f, g[0][0], order)
     if op == "sqrt":
-        return power(f, 0.5)
+        return power(f, 0.5, order)
     if len(args) == 1 and op not in (*_STEPS, "abs"):
-        return _function(op, f)
+        return _function(op, f, order)
     value = enclose_operation(op, [arg[0] for arg in args])
     (low, high), (other_low, other_high) = f[0], g[0]
     if op == "^":
-        return [value, *_function("exp", product(g, _logarithm(f)))[1:]]
+        return [value, *_function("exp", product(g, _logarithm(f)), order)[1:]]
     if op == "abs":
         return [value, *_either(low > 0, f, high < 0, _negated(f), True)]
     if op in ("min", "max"):
@@ -179,18 +180,18 @@ def _operation(op: str, args: Sequence[Expansion]) -> Expansion:
     return [value, *_either(flat, [], False, [], True)]
 
 
-def _reciprocal(f: Expansion) -> Expansion:
+def _reciprocal(f: Expansion, order: int) -> Expansion:
     if len(f) == 1 and f[0][0] is f[0][1]:
         return [exactly(np.divide(1.0, f[0][0]))]
-    return power(f, -1.0)
+    return power(f, -1.0, order)
 
 
 def _logarithm(f: Expansion) -> Expansion:
-    return _function("log", f) if len(f) > 1 else [enclose_operation("log", f)]
+    return _function("log", f, ORDER) if len(f) > 1 else [enclose_operation("log", f)]
 
 
-def expand(expr: Expr, boxes: Mapping[str, Interval], name: str) -> Expansion:
-    """As `enclose`, with the derivatives in `name` too."""
+def expand(expr: Expr, boxes: Mapping[str, Interval], name: str, order: int) -> Expansion:
+    """As `enclose`, with the derivatives in `name` up to this order."""
 
     def visit(node: Expr, args: list[Expansion]) -> Expansion:
         if node.op == "name":
@@ -198,7 +199,7 @@ def expand(expr: Expr, boxes: Mapping[str, Interval], name: str) -> Expansion:
         if not args:
             return [exactly(node.value)]
         if any(len(arg) > 1 for arg in args):
-            return _operation(node.op, args)
+            return _operation(node.op, args, order)[: order + 1]
         if all(arg[0][0] is arg[0][1] for arg in args):
             return [exactly(OPERATIONS[node.op](*(arg[0][0] for arg in args)))]
         return [enclose_operation(node.op, [arg[0] for arg in args])]

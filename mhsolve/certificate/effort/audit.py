@@ -8,6 +8,7 @@ import numpy as np
 
 from mhsolve.arrays import Floats
 from mhsolve.certificate.audit import Audit, audit
+from mhsolve.certificate.effort.deviations import hidden_temptation
 from mhsolve.certificate.verdict import Violation
 from mhsolve.program.effort.agent import Temptations
 from mhsolve.program.effort.program import Choice, EffortProgram, Slate
@@ -80,7 +81,16 @@ def audit_locally(
 
 
 def audit_fully(
-    program: EffortProgram, choice: Choice, tolerance: float = 0.0, watch: Watch | None = None
+    program: EffortProgram, choice: Choice, tolerance: float, watch: Watch
 ) -> EffortAudit | None:
-    report = audit_locally(program, choice)
-    return None if report is None else report.with_deviations(program)
+    """With every deviation that a scan finds, and on one range any that lies between its points."""
+    if (report := audit_locally(program, choice)) is None:
+        return None
+    report = report.with_deviations(program)
+    for i, found in enumerate(report.temptations if len(program.actions.ranges) == 1 else ()):
+        offer, stake = report.slate.offer(report.solution.contracts[i]), report.stake(i)
+        if found.worst <= (enough := tolerance * stake):
+            report.temptations[i] = (
+                hidden_temptation(program.agent, offer, stake, enough, watch) or found
+            )
+    return report

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mhsolve.arrays import Floats, Ints
+from mhsolve.certificate.effort import curvature
 from mhsolve.certificate.effort.envelope import Peaks, closer, envelope, peaks
 from mhsolve.certificate.proof import Proof
 from mhsolve.program.effort.actions import product
@@ -54,11 +55,30 @@ def bound(program: EffortProgram, mesh: Mesh, reached: float, proof: Proof) -> B
     if len(program.actions.free):
         simplices = mesh.simplices(program.actions)
         level = 0.0 if is_ray else max(reached, found.value)
-        between = _sampled(program, mesh, simplices, heights, level, proof)
-        found = Bound(max(found.value, between.value), between.proved, between.lead)
+        between = _between(program, mesh, simplices, heights, level, proof)
+        found = Bound(
+            max(found.value, between.value), between.proved and proof.proved, between.lead
+        )
     if is_ray:
         return found._replace(value=-np.inf if found.value < 0 else np.inf)
     return found
+
+
+def _between(
+    program: EffortProgram, mesh: Mesh, simplices: Ints, heights: Floats, level: float, proof: Proof
+) -> Bound:
+    """By a proof where there is one, and by samples in the simplices that it leaves."""
+    if not curvature.applies(program):
+        return _sampled(program, mesh, simplices, heights, level, proof)
+    if not mesh.duals.prices[0, 0]:  # the envelope must stay strictly below 0
+        level -= 2 * proof.accuracy
+    found, lead = curvature.prove(program, mesh, simplices, int(heights.argmax()), level, proof)
+    left = found.upper == np.inf
+    proved = Bound(max(found.height, float(found.upper[~left].max(initial=-np.inf))), True, lead)
+    if not left.any():
+        return proved
+    sampled = _sampled(program, mesh, simplices[left], heights, level, proof)
+    return max(proved, sampled, key=lambda own: own.value)._replace(proved=False)
 
 
 def _sampled(

@@ -28,6 +28,7 @@ from mhsolve.program.space import Space
 from mhsolve.spec.problem import Problem, Role
 from mhsolve.spec.technology import probabilities_at
 from mhsolve.tolerances import NEGLIGIBLE_PRICE
+from mhsolve.watch import Watch
 
 _SHOWN = {1: 201, 2: 21, 3: 9}  # points along each range, in `utility_by_action`
 _ONE_HILL = 2e-3  # of a range: priced deviations this near stand in for one between them
@@ -245,7 +246,7 @@ class ContinuousEffort:
 
     def name(self, violation: Violation, solution: EffortSolution) -> str:
         assert solution.choice is not None
-        report = audit_fully(self.program, solution.choice)
+        report = audit_fully(self.program, solution.choice, self.problem.solver.tolerance, Watch())
         assert report is not None
         slate, actions, by = report.slate, self.program.actions, f"{violation.amount:.3g}"
         fault = ""

@@ -7,6 +7,7 @@ sampled or cut off, so it enters every derivative.
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -79,7 +80,9 @@ class Technology:
         change = self._heights(self._slopes[axis], points)
         return p, (change - p * change.sum(2, keepdims=True)) / total
 
-    def expansion(self, low: Floats, high: Floats, setting: Ints, axis: int) -> taylor.Expansion:
+    def expansion(
+        self, low: Floats, high: Floats, setting: Ints, axis: int, order: int
+    ) -> taylor.Expansion:
         output, name = self.problem.output, self.names[axis]
         boxes: dict[str, Interval] = {
             key: taylor.exactly(low[:, i, None]) for i, key in enumerate(self.names)
@@ -93,21 +96,23 @@ class Technology:
                 place = grid.points.searchsorted(column)
                 boxes[grid.name] = grid.edges[place], grid.edges[place + 1]
                 volume = volume * np.diff(grid.edges)[place]
-        each = [taylor.expand(formula, boxes, name) for formula in self.formulas]
-        heights = np.empty((taylor.ORDER + 1, 2, len(low), output.size))
-        for order in range(taylor.ORDER + 1):
+        each = [taylor.expand(formula, boxes, name, order) for formula in self.formulas]
+        heights = np.empty((order + 1, 2, len(low), output.size))
+        for n in range(order + 1):
             for j, expansion in enumerate(each):
                 columns = slice(None) if self.problem.density else slice(j, j + 1)
-                for end, values in enumerate(taylor.term(expansion, order)):
-                    heights[order, end, :, columns] = values
+                for end, values in enumerate(taylor.term(expansion, n)):
+                    heights[n, end, :, columns] = values
         heights *= volume
-        if self.problem.density is None and self._sums_to_one:
-            return [(least, most) for least, most in heights]
-        totals = [(least, most) for least, most in heights.sum(3, keepdims=True)]
-        found = taylor.product([(x, y) for x, y in heights], taylor.power(totals, -1.0))
+        if self._has_moving_edge:
+            heights[1:] = np.nan
+        found = [(least, most) for least, most in heights]
+        if self.problem.density is not None or not self._sums_to_one:
+            totals = [(least, most) for least, most in heights.sum(3, keepdims=True)]
+            found = taylor.product(found, taylor.power(totals, -1.0, order), order)
         return [(np.fmax(found[0][0], 0), np.fmin(found[0][1], 1)), *found[1:]]
 
-    @property
+    @cached_property
     def _sums_to_one(self) -> bool:
         """Whether the probabilities need no scaling, as they do if they were typed rounded."""
         points = np.column_stack(list(self.problem.action.columns().values()))

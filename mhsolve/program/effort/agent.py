@@ -34,7 +34,9 @@ class Technology(Protocol):
     def with_slope(self, points: Floats, axis: int) -> tuple[Floats, Floats]:
         """p, and its derivative in one variable, which may not be finite."""
 
-    def expansion(self, low: Floats, high: Floats, setting: Ints, axis: int) -> Expansion:
+    def expansion(
+        self, low: Floats, high: Floats, setting: Ints, axis: int, order: int
+    ) -> Expansion:
         """Bounds (n, outputs) on p and its derivatives while one variable goes from low to high."""
 
 

@@ -23,6 +23,7 @@ from mhsolve.program.rows.obedience import Obedience
 from mhsolve.program.solution import Multipliers, Solution
 
 _FIRST_STEP = 1e-6  # of a range: the deviation that stands in for a slope that is not finite
+_NEAR = 0.1  # of a range
 _RIVALS = {1: 33, 2: 9, 3: 5}  # points along each range, by the number of ranges
 
 
@@ -271,6 +272,10 @@ class EffortProgram:
 
         is_open = (told[:, None] != points).any(2)
         is_open[:, :n] = is_open[:, first : last if rivals else None] = False
+        # A near one would only stand in for the first-order condition, whose price moves smoothly.
+        is_open[:, last:] &= (abs(told[:, None] - points[last:]) / self.actions.width).max(
+            2
+        ) > _NEAR
         is_open[rough[0], np.arange(first, count)] = True
         parts = program.families[0].parts
         rows = OpenDeviations(parts, is_open), FirstOrder(parts, agent, sides, points, brackets)

@@ -10,6 +10,7 @@ import numpy as np
 from mhsolve.arrays import Floats
 from mhsolve.certificate.bound import block_values
 from mhsolve.certificate.effort.audit import EffortAudit
+from mhsolve.certificate.effort.envelope import lagrangians
 from mhsolve.errors import SolverError
 from mhsolve.program.block import Contract
 from mhsolve.program.effort.actions import Actions
@@ -63,6 +64,10 @@ def solve_node(
     slate = program.slate_for(start, deviations or (), rivals=deviations is not None)
     if slate.blocks[0] < 0:
         return Node(start.pruned(), -np.inf)
+    if slate.first_order is not None:  # at an end of a range, one side has no row to price
+        holds = np.ones(start.mu.shape)
+        holds[:, : program.slope_rows] = slate.first_order.holds
+        start = replace(start, mu=start.mu * holds)
     relaxed, prices = slate.relaxed, start.prices[0]
     shift = prices[0] * slate.lift - (0.0 if alone else float(prices @ relaxed.target))
     rows, mu = slate.multipliers(start).of(0)
@@ -82,6 +87,14 @@ def solve_node(
         return Node(start.pruned(), -np.inf, ray, depth)
     if not alone:
         duals = replace(duals, prices=start.prices)
+    if answer.contract is None and answer.value < task.cutoff:
+        # A step that overshot the cutoff is cut short, since large multipliers interpolate badly.
+        before = float(lagrangians(program, start)[0])
+        share = float(np.clip((before - cutoff) / (before - answer.value - shift), 0, 1))
+        if share < 0.5:
+            weights = np.array([[1 - share, share]])
+            duals = Duals.joined([start, duals]).mixed(np.array([[0, 1]]), weights).pruned()
+            return Node(duals, float(lagrangians(program, duals)[0]))
     return Node(duals, answer.value + shift, contract=answer.contract)
 
 
