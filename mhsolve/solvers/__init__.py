@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, Any, Generic, Protocol, TypeVar
 if TYPE_CHECKING:
     from mhsolve.certificate.verdict import Certificate
     from mhsolve.program.program import Program
+    from mhsolve.program.sparse import WithRows
     from mhsolve.solvers.runner import Runner
 
 S = TypeVar("S")
@@ -33,7 +34,7 @@ class Solver(Protocol):
     def solve(self, program: Any, method: str, runner: Runner) -> Outcome[Any]:
         """Solve by this method, and have `runner.certify` judge what it found."""
 
-    def written_out(self, program: Any, runner: Runner) -> Program:
+    def written_out(self, program: Any, runner: Runner) -> Program | WithRows:
         """The lottery program that `export` writes, or a ProblemError that says why not."""
 
 
