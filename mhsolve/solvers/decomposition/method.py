@@ -34,8 +34,14 @@ class DantzigWolfe:
 
     def __init__(self, program: Program, options: SolverOptions, watch: Watch) -> None:
         self.options, self.watch = options, watch
-        self.master = Master(program, watch)
         self.pricer = Pricer(program, watch, options.tolerance)
+        self._master: Master | None = None
+
+    @property
+    def master(self) -> Master:
+        """It is not needed where the first proposal stands."""
+        self._master = self._master or Master(self.program, self.watch)
+        return self._master
 
     def solve(
         self, program: Program, seeds: Sequence[Contract] = (), start: Multipliers | None = None
@@ -43,7 +49,8 @@ class DantzigWolfe:
         """`seeds` are columns that satisfy their local rows. Pricing begins at `start`."""
         self.program = self.pricer.program = program
         self._given = start
-        self.master.retarget(program)
+        if self._master is not None:
+            self._master.retarget(program)
         self._best = Solution.empty()
         self._shares: Floats | None = None
         self._bound, self._witness = np.inf, Multipliers.zero(program)
@@ -70,24 +77,22 @@ class DantzigWolfe:
         return self._finished(search.leader)
 
     def _best_lottery(self, seeds: Sequence[Contract]) -> Solution:
-        master, pricer = self.master, self.pricer
-        proposal = None if master.contracts else self._start()
+        pricer = self.pricer
+        proposal = None if self._master and self._master.contracts else self._start()
+        if proposal is not None and self._stands(proposal):
+            return self._finished(proposal)
+        master = self.master
         master.add(list(seeds))
-        if self.program.filled and not master.contracts and proposal is None:
+        if self.program.filled and not master.contracts:
             return Solution.empty(pricer.multipliers.copy())
         while True:
-            if proposal is not None and proposal.multipliers is not None:
-                self._best, self._shares = proposal, None
-                master.add(proposal.contracts)
-                if not self._price(proposal.multipliers.prices) and self._closes(proposal):
-                    proposal.multipliers = pricer.multipliers.copy()
-                    return self._finished(proposal)
             master.solve()
             if master.lp.feasible:
                 self._shares = master.shares
             if not self._price(master.prices()) and not self._price_perturbed():
                 break
-            proposal = self._propose() if master.lp.feasible else None
+            if master.lp.feasible and (proposal := self._propose()) and self._stands(proposal):
+                return self._finished(proposal)
         if not master.lp.feasible:
             return Solution.empty(pricer.multipliers.copy())
         solution = replace(self._incumbent(), multipliers=self._witness)
@@ -138,15 +143,19 @@ class DantzigWolfe:
 
     def _price(self, prices: Floats) -> bool:
         """Add to the master whatever improves on it at these prices. False if nothing does."""
+        contracts = self._improving(prices, self.master.floors(prices))
+        return self.master.add(contracts)
+
+    def _improving(self, prices: Floats, floors: Floats) -> list[Contract]:
         self._count_round(f"bound {self._bound:.9g}" if prices[0] else "phase one")
         pricer = self.pricer
         pricer.set_prices(prices)
         if not prices[0] and pricer.bound < -1e-9 * abs(prices) @ self.program.row_units:
-            return False
-        contracts = pricer.improving(self.master.floors(prices))
+            return []
+        contracts = pricer.improving(floors)
         if prices[0] == 1 and (bound := pricer.bound) < self._bound:
             self._bound, self._witness = bound, pricer.multipliers.copy()
-        return self.master.add(contracts)
+        return contracts
 
     def _price_perturbed(self) -> bool:
         """A choice worth −1e15 can win the pricing by a hair though the master cannot use it.
@@ -165,13 +174,21 @@ class DantzigWolfe:
         self.pricer.set_prices(prices)
         return False
 
-    def _closes(self, proposal: Solution) -> bool:
-        """Whether the latest bound meets the proposal, which an older column may beat."""
-        program, prices = self.program, self.pricer.multipliers.prices
-        value = program.slack(proposal.contracts, proposal.masses)[0]
-        columns = program.capacity @ self.master.floors(prices) - prices @ program.target
-        slack = self.pricer.negligible(prices, value) * program.capacity.sum()
-        return bool(max(columns, self.pricer.bound) - value <= 20 * slack)
+    def _stands(self, proposal: Solution) -> bool:
+        """Whether the bound at its prices meets it. If not, the master gains what was found."""
+        program, pricer, (contract,) = self.program, self.pricer, proposal.contracts
+        self._best, self._shares, prices = proposal, None, pricer.multipliers.prices
+        value = program.slack(proposal.contracts, proposal.masses)
+        floor = prices @ (value + program.target)
+        if self._master is not None:  # an older column may beat it
+            floor = max(floor, self._master.floors(prices)[0])
+        better = self._improving(prices, np.array([floor]))
+        gap = max(floor - prices @ program.target, pricer.bound) - value[0]
+        if better or gap > 20 * pricer.negligible(prices, value[0]):
+            self.master.add([contract, *better])
+            return False
+        proposal.multipliers = pricer.multipliers.copy()
+        return True
 
     def _count_round(self, state: str) -> None:
         self._rounds += 1

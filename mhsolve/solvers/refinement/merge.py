@@ -48,9 +48,19 @@ def collapse(block: Block, contract: Contract) -> Contract:
     return contract._replace(x=x).tidied()
 
 
+def _between_neighbours(block: Block, contract: Contract, axis: int) -> bool:
+    """Whether the variable is on a grid, and no lottery reaches past two points in a row."""
+    for part, atoms, q in block.by_part(contract.cell):
+        place = part.space.axes[axis].searchsorted(contract.x[atoms, axis])
+        ahead = place - place[q.searchsorted(q)]  # of the cell's first atom
+        if part.space.free[axis] or ahead.max() > 1 or ahead.min() < 0:
+            return False
+    return True
+
+
 def narrowed(block: Block, contract: Contract, axis: int) -> Contract:
     """Each wide lottery over one variable, replaced by the narrowest with the same mean."""
-    if contract.is_sure:
+    if contract.is_sure or _between_neighbours(block, contract, axis):
         return contract
     x, share = np.stack([contract.x] * 2), np.stack([contract.share, 0 * contract.share])
     for part, atoms, q in block.by_part(contract.cell):
