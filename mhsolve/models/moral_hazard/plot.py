@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from mhsolve.models.moral_hazard import with_types_plot
 from mhsolve.report.document import number, point
 from mhsolve.report.noise import cleaned, term_size
 from mhsolve.report.plots.canvas import COLOURS, Drawing
 from mhsolve.report.plots.schedules import MOST_SERIES, in_order, line_style, place, schedules
+from mhsolve.report.plots.types import traits_of
 from mhsolve.report.schedule import by_variables, total
 from mhsolve.spec.loader import load
 
@@ -19,7 +21,15 @@ if TYPE_CHECKING:
     from mhsolve.models.moral_hazard.result import MoralHazardResult
 
 
-def drawings(result: MoralHazardResult) -> list[Drawing]:
+def wants_first_best(result: MoralHazardResult) -> bool:
+    return hasattr(result, "types") and len(traits_of(result.types)) == 1
+
+
+def drawings(
+    result: MoralHazardResult, first_best: MoralHazardResult | None = None
+) -> list[Drawing]:
+    if hasattr(result, "types"):
+        return with_types_plot.drawings(result, first_best)
     roles, problem = result.roles, load(result.problem)
     likeliest = sorted(result.recommendations, key=lambda r: -r["probability"])
     rows = by_variables(result.contract, list(likeliest[0]["at"]))
