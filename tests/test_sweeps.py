@@ -25,9 +25,22 @@ from tests.support import POSIX, ROOT, cli, example, optimum, solved, started, w
 
 KARAIVANOV = example("karaivanov")
 SHORT = ["sweep", KARAIVANOV, "--vary", "gamma=0.3,0.5", "--vary", "alpha=0.5:0.7:3"]
-# Large enough to be solved in runs of only 10 points, so that it can be caught in the middle.
-LONG = ["sweep", KARAIVANOV, "--set", "c.points=1000", "--vary", "gamma=0.1:0.9:300"]
-IMPATIENT = {"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "3s"}
+LONG = ["sweep", KARAIVANOV, "--vary", "gamma=0.1:0.9:32"]  # four runs of points
+# Python runs this as it starts. It lets a test act in a worker, before each run of points.
+IN_WORKERS = """
+import os, pathlib, sys, time
+if {{"--process-name", "distributed.cli.dask_worker"}} & set(sys.orig_argv):
+    from mhsolve.sweeping.job import Job
+    folder, solve, done = pathlib.Path(__file__).parent, Job.solve, []
+    def solve_later(job, run):
+        {}
+        done.append(run)
+        return solve(job, run)
+    Job.solve = solve_later
+"""
+HOLD = """while done and (folder / "hold").exists():
+            (folder / f"{os.getpid()}.held").touch()
+            time.sleep(0.02)"""
 
 
 def read(path):
@@ -46,6 +59,32 @@ def lines_in(path):
 @pytest.fixture(scope="module")
 def long_rows():
     return untimed(cli(*LONG, "--jobs", 1).rows())
+
+
+@pytest.fixture
+def in_workers(tmp_path_factory, monkeypatch):
+    def install(statement):
+        folder = tmp_path_factory.mktemp("site")
+        (folder / "sitecustomize.py").write_text(IN_WORKERS.format(statement))
+        monkeypatch.syspath_prepend(folder)
+        monkeypatch.setenv("PYTHONPATH", str(folder), prepend=os.pathsep)
+        return folder
+
+    return install
+
+
+@pytest.fixture
+def hold(in_workers):
+    """While this file exists, each worker waits in its second run: the sweep is in mid-course."""
+    (file := in_workers(HOLD) / "hold").touch()
+    yield file
+    file.unlink(missing_ok=True)
+
+
+def held(hold, count):
+    """That many waiting workers."""
+    wait_for(lambda: len(list(hold.parent.glob("*.held"))) >= count)
+    return [psutil.Process(int(file.stem)) for file in hold.parent.glob("*.held")]
 
 
 @pytest.fixture
@@ -263,10 +302,6 @@ def test_a_file_that_is_not_this_sweeps_is_left_alone(more, change, said, tmp_pa
     assert cli(*arguments, "--overwrite").code == 0 and len(read(path)) == 6
 
 
-def workers_of(process):
-    return [p for p in psutil.Process(process.pid).children() if "--process-name" in p.cmdline()]
-
-
 def ctrl_c(process):
     """As a terminal sends it: to the workers too."""
     os.killpg(process.pid, signal.SIGINT)
@@ -275,42 +310,38 @@ def ctrl_c(process):
 @pytest.mark.parametrize(
     ("stop", "codes"), [pytest.param(ctrl_c, [130], marks=POSIX), (subprocess.Popen.kill, [-9, 1])]
 )
-def test_nothing_is_lost_when_the_sweep_is_stopped(stop, codes, tmp_path, long_rows, solves):
+def test_nothing_is_lost_when_the_sweep_is_stopped(stop, codes, tmp_path, long_rows, hold, solves):
     arguments = [*LONG, "--output", path := tmp_path / "rows.csv"]
     with started(*arguments, "--jobs", 2, start_new_session=True) as process:
-        wait_for(lambda: lines_in(path) > 10)
-        workers = workers_of(process)
+        held(hold, 2)
+        wait_for(lambda: lines_in(path) == 17)
         stop(process)
-        assert "Traceback" not in process.communicate()[1]  # which waits for the workers too
-    assert process.returncode in codes and len(workers) == 2
-    saved = lines_in(path) - 1
+        assert "Traceback" not in process.communicate(timeout=60)[1]  # the workers must end too
+    assert process.returncode in codes
     assert cli(*arguments, "--jobs", 1, "--resume").code == 0
-    assert 0 < len(solves) <= 300 - saved // 10 * 10 and untimed(read(path)) == long_rows
+    assert solves == list(range(16, 32)) and untimed(read(path)) == long_rows
     assert os.listdir(tmp_path) == ["rows.csv"]
 
 
-def test_a_dead_worker_is_replaced(tmp_path, long_rows):
+def test_a_dead_worker_is_replaced(tmp_path, long_rows, hold):
     with started(*LONG, "--jobs", 2, "--output", path := tmp_path / "rows.csv") as process:
-        wait_for(lambda: lines_in(path) > 10)
-        workers_of(process)[0].kill()
+        held(hold, 1)[0].kill()
+        hold.unlink()
         assert process.wait() == 0
     assert untimed(read(path)) == long_rows
 
 
-@pytest.mark.parametrize("points", [6, 32], ids=["alone", "in a run"])
-def test_a_point_that_kills_every_worker_is_a_failed_row(points, tmp_path, monkeypatch):
-    (tmp_path / "sitecustomize.py").write_text(
-        "import os\nfrom mhsolve.sweeping.job import Job\nsolve = Job.solve\n"
-        "Job.solve = lambda job, run: os._exit(1) if 2 in run else solve(job, run)\n"
-    )
-    monkeypatch.syspath_prepend(tmp_path)
-    run = cli("sweep", KARAIVANOV, "--vary", f"gamma=0.1:0.9:{points}", "--jobs", 2)
+def test_a_point_that_kills_every_worker_is_a_failed_row(in_workers, monkeypatch):
+    """Its run is split, and its neighbours are solved."""
+    in_workers("if 2 in run: os._exit(1)")
+    monkeypatch.setattr("mhsolve.sweeping.processes._ATTEMPTS", 2)
+    run = cli(*LONG, "--jobs", 2)
     assert run.code == 1 and "died" in run.err
-    assert [row["status"] == "failed" for row in run.rows()] == [i == 2 for i in range(points)]
+    assert [row["status"] == "failed" for row in run.rows()] == [i == 2 for i in range(32)]
 
 
 def test_two_sweeps_cannot_share_a_file(tmp_path):
-    arguments = ["sweep", KARAIVANOV, "--vary", "gamma=0.1:0.9:99999", "--jobs", 1]
+    arguments = ["sweep", KARAIVANOV, "--vary", "gamma=0.1:0.9:999999", "--jobs", 1]
     with started(*arguments, "--output", path := tmp_path / "rows.csv"):
         wait_for(lambda: lines_in(path) > 1)
         assert "another sweep" in cli(*arguments, "--output", path, "--overwrite").err
@@ -340,28 +371,30 @@ def cluster(folder, count):
         scheduler = start("scheduler", "--port", 0, "--scheduler-file", file)
         wait_for(lambda: file.exists() and file.read_text().endswith("}"))
         address = json.loads(file.read_text())["address"]
-        workers = [start("worker", address, "--nthreads", 1, "--no-nanny") for _ in range(count)]
-        yield address, scheduler, workers
+        for _ in range(count):
+            start("worker", address, "--nthreads", 1, "--no-nanny")
+        yield address, scheduler
 
 
-def test_a_cluster_gives_the_same_rows_though_a_worker_dies(tmp_path, long_rows):
+def test_a_cluster_gives_the_same_rows_though_a_worker_dies(tmp_path, long_rows, hold, monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "3s")
     path = tmp_path / "rows.csv"
-    with cluster(tmp_path / "elsewhere", 2) as (address, scheduler, workers):
+    with cluster(tmp_path / "elsewhere", 2) as (address, scheduler):
         with started(*LONG, "--scheduler", address, "--output", path) as process:
-            wait_for(lambda: lines_in(path) > 30)
-            workers[0].kill()
+            held(hold, 1)[0].kill()
+            hold.unlink()
             assert process.wait() == 0
         assert untimed(read(path)) == long_rows
 
-        path.unlink()
-        with started(
-            *LONG, "--scheduler", address, "--output", path, env=os.environ | IMPATIENT
-        ) as process:
-            wait_for(lambda: lines_in(path) > 10)
+        for file in (path, *hold.parent.glob("*.held")):
+            file.unlink()
+        hold.touch()
+        with started(*LONG, "--scheduler", address, "--output", path) as process:
+            held(hold, 1)
             scheduler.kill()
             said = process.communicate()[1]
         assert process.returncode == 2 and "--resume" in said and "Traceback" not in said
-    assert cli(*LONG, "--output", path, "--resume").code == 0
+    assert cli(*LONG, "--output", path, "--resume", "--jobs", 1).code == 0
     assert untimed(read(path)) == long_rows
 
 
