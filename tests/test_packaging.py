@@ -30,7 +30,7 @@ def test_an_installed_copy_solves_a_problem(source, tmp_path):
         for step in (["init", "-q"], ["add", "."], ["commit", "-qm", "Everything"]):
             call(*git, *step, cwd=project)
         package = f"git+{project.as_uri()}"
-    offline = ["--no-index", "--no-deps", "--no-build-isolation"]
+    offline = ["--no-index", "--no-deps", "--no-build-isolation", "--no-compile"]
     call(sys.executable, "-m", "pip", "install", *offline, "--target", target, package)
 
     there = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(target)}}

@@ -161,7 +161,7 @@ def test_negative_rounding_noise_is_clipped():
         ("karaivanov", "gamma=2 * gamma", "gamma -> gamma"),
         ("karaivanov", "gamma=c", "compensation variable"),
         ("karaivanov", "gamma=true", "found true"),
-        ("karaivanov", "format=2", "Upgrade"),
+        ("karaivanov", "format=2", "later release"),
         ("karaivanov", "c.min=4", "above max"),
         ("karaivanov", "c.points=2.5", "whole number"),
         ("karaivanov", "c.points=1", "at least 2"),

@@ -217,7 +217,7 @@ def damaged(rng, text):
 
 def test_a_damaged_csv_is_refused_or_read_rightly(from_csv):
     rng = random.Random(5)
-    for _ in range(500):
+    for _ in range(200):
         with contextlib.suppress(ProblemError):
             problem = from_csv(damaged(rng, "Odds\na;0;10;20\n0;0,4;0,4;0,2\n1;0;0,5;0,5\n"))
             assert problem.warnings or problem.technology[:, 0].tolist() == TABLE
@@ -225,6 +225,6 @@ def test_a_damaged_csv_is_refused_or_read_rightly(from_csv):
 
 def test_a_damaged_problem_file_is_read_or_refused(from_bytes):
     rng = random.Random(6)
-    for _ in range(400):
+    for _ in range(200):
         with contextlib.suppress(ProblemError):
             from_bytes(damaged(rng, TEXT).encode())

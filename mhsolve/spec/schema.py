@@ -72,8 +72,8 @@ def read_model(root: Section) -> str:
     if "format" in root and (version := root.integer("format")) != FORMAT:
         raise refusal(
             "format",
-            f"this file has format {version}, and mhsolve {__version__} reads format {FORMAT}."
-            + " Upgrade it: pip install --upgrade mhsolve" * (version > FORMAT),
+            f"this file has format {version}, and mhsolve {__version__} reads format {FORMAT}. "
+            + ("Install a later release." if version > FORMAT else f"Write format = {FORMAT}."),
         )
     if not root.entries:
         raise refusal("", "the problem is empty. `mhsolve init` writes an example to start from.")

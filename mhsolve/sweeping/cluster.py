@@ -24,7 +24,8 @@ class Cluster:
         try:
             from distributed import Client
         except ImportError:
-            raise refusal(place, "this needs dask. Install mhsolve's `cluster` extra.") from None
+            remedy = 'Install it: python -m pip install "dask[distributed]"'
+            raise refusal(place, f"this needs dask. {remedy}") from None
         if not isinstance(address, str) or not address.strip():  # dask would start its own
             raise refusal(place, "expected the scheduler's address, as tcp://HOST:PORT.")
         try:
