@@ -69,7 +69,7 @@ def on_points(problem: Problem) -> Problem:
     for grid in problem.action.grids:
         if grid.continuous:
             points = np.union1d(grid.points, [wanted.get(grid.name, grid.points[0])])
-            grid = replace(grid, points=points, continuous=False)
+            grid = replace(grid, points=points, is_range=False, continuous=False)
         grids.append(grid)
     action = Role(tuple(grids))
     technology = probabilities_at(problem, np.column_stack(list(action.columns().values())))
