@@ -308,5 +308,16 @@ def build(problem: Problem, space: Space) -> base.Model:
     return Clubs(problem, space)
 
 
+def regimes(problem: Problem) -> dict[str, dict[str, str]]:
+    """The overrides for the first best, each kind's hidden action alone, and all of them."""
+    hidden = [kind.name for kind in problem.clubs if kind.information == "hidden"]
+    seen = {
+        name: {f"clubs.{k}.information": "full" for k in hidden if k != name}
+        for name in ("", *hidden)
+    }
+    alone = {f"hidden in {name}": seen[name] for name in hidden if len(hidden) > 1}
+    return {"first best": seen[""]} | alone | {"as stated": {}}
+
+
 def obstacle(problem: Problem, method: str) -> str | None:
     return None
