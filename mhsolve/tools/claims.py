@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -17,14 +18,40 @@ def figure(value: Any) -> float | None:
     return float(value) if abs(value) < 1e308 else None
 
 
+def _allowed(found: Certificate[Any], tolerance: float) -> float:
+    """By how much a value or a bound may be off."""
+    assert found.audit is not None
+    return float(tolerance * found.audit.scale + 4 * math.ulp(found.audit.objective))
+
+
+def bears_out(saved: Mapping[str, Any], found: Certificate[Any], tolerance: float) -> bool:
+    """Whether the certificate gives the bound that the file claims, or failing one, optimality."""
+    if (bound := figure(saved.get("bound"))) is None:
+        return found.status == "optimal"
+    return found.bound <= bound + _allowed(found, tolerance)
+
+
+def false_objective(
+    saved: Mapping[str, Any], found: Certificate[Any], tolerance: float
+) -> Iterator[str]:
+    assert found.audit is not None
+    worth, claimed = found.audit.objective, figure(saved.get("objective"))
+    if claimed is None and saved.get("objective") is not None:
+        yield f"the contract is worth {worth:.12g}, and not what is claimed"
+    elif claimed is not None and not abs(claimed - worth) <= _allowed(found, tolerance):
+        yield f"the contract is worth {worth:.12g}, and not the {claimed:.12g} claimed"
+
+
 def false_verdicts(
     saved: Mapping[str, Any], found: Certificate[Any], tolerance: float
 ) -> Iterator[str]:
     """The claims of status, bound and gap that a valid contract, or the file itself, refutes."""
     assert found.audit is not None
-    objective, allowed = found.audit.objective, tolerance * found.audit.scale
-    allowed += 4 * math.ulp(objective)
+    objective, allowed = found.audit.objective, _allowed(found, tolerance)
     status, bound, gap = saved.get("status"), figure(saved.get("bound")), figure(saved.get("gap"))
+    for key in ("bound", "gap", "max_violation", "objective_scale"):
+        if saved.get(key) is not None and figure(saved[key]) is None:
+            yield f"its {key} is not a number"
     if status not in (None, "optimal", "feasible", "approximate", "stopped"):
         yield f"its status is {status!r}, but its contract is feasible"
     if bound is not None and bound < objective - allowed:
@@ -41,6 +68,7 @@ class Comparison:
     def __init__(self, true: Mapping[str, Any], sizes: Mapping[str, float]) -> None:
         """A figure under a key of `sizes` is a difference of terms of that size."""
         self.true, self.sizes = true, sizes
+        self.unchecked: list[str] = []  # the claims within fields that have no true counterpart
         self.largest: dict[str, float] = {}  # under each key, at any depth
         self._measure("", true)
         self.overall = max(self.largest.values(), default=0.0)
@@ -63,10 +91,11 @@ class Comparison:
 
     def _differs(self, path: str, key: str, claimed: Any, true: Any) -> str | None:
         if true is None or claimed is None:  # a figure that is not known, or is not claimed
+            if claimed is not None and (name := re.sub(r"\[\d+]", "", path)) not in self.unchecked:
+                self.unchecked.append(name)
             return None
         if isinstance(true, dict) and isinstance(claimed, Mapping):
-            shared = [name for name in claimed if name in true]
-            each = (self._differs(f"{path}.{n}", n, claimed[n], true[n]) for n in shared)
+            each = (self._differs(f"{path}.{n}", n, x, true.get(n)) for n, x in claimed.items())
             return next(filter(None, each), None)
         if isinstance(true, list) and isinstance(claimed, list):
             if len(claimed) != len(true):

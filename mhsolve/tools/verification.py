@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from mhsolve.certificate import certifier
-from mhsolve.certificate.verdict import Audited, Certificate, Violation
+from mhsolve.certificate.verdict import Audited, Certificate
 from mhsolve.errors import ProblemError, refusal
 from mhsolve.formula.separation import summands
 from mhsolve.models import base, module_of
@@ -22,7 +22,7 @@ from mhsolve.spec.problem import Problem
 from mhsolve.spec.result_labels import with_numbers
 from mhsolve.spec.text import read_text
 from mhsolve.tolerances import SAME_FIGURE, ZERO_FIGURE
-from mhsolve.tools.claims import Comparison, false_verdicts, figure
+from mhsolve.tools.claims import Comparison, bears_out, false_objective, false_verdicts, figure
 from mhsolve.version import FORMAT, __version__
 
 # The fields that are checked apart from the rest, or that tell of the run and not of the contract.
@@ -66,65 +66,72 @@ def verify(problem: Problem, saved: Mapping[str, Any], exact: bool = False) -> d
     with np.errstate(all="ignore"):
         model = module_of(problem.model, "model").build(problem, space)
         if saved.get("status") == "infeasible" and not saved.get("contract"):
-            raise _no_contract(model, saved.get("certificate"), tolerance)
-        solution, found, damage = _certified(model, model.read(saved), saved, tolerance)
-        faults = _faults(found.audit, solution, tolerance, lambda v: model.name(v, solution))
-        sound, worth = not faults, found.audit.objective
-        allowed = tolerance * found.audit.scale + 4 * math.ulp(worth)
-        claimed = saved.get("objective")
-        if claimed is not None and (
-            (claimed := figure(claimed)) is None or not abs(claimed - worth) <= allowed
-        ):
-            said = "what is" if claimed is None else f"the {claimed:.12g}"
-            faults.append(f"the contract is worth {worth:.12g}, and not {said} claimed")
-
-        optimal = None if saved.get("certificate") is None else sound and found.status == "optimal"
-        bound = figure(saved.get("bound"))
-        borne_out = bool(optimal) if bound is None else found.bound <= bound + allowed
-        borne_out = borne_out and optimal is not None
-        true = {}
+            raise _no_contract(model, saved.get("certificate"), tolerance, exact)
+        solution, in_doubles, damage = _certified(model, model.read(saved), saved, tolerance)
+        found, faults = in_doubles, _faults(model, solution, in_doubles.audit, tolerance)
+        if exact and not faults:
+            found = _confirmed(model, solution, in_doubles, tolerance)
+            faults = _faults(model, solution, found.audit, tolerance)
+        sound, certified = not faults, saved.get("certificate") is not None
+        optimal = sound and found.status == "optimal" if certified else None
+        borne_out = certified and bears_out(saved, found, tolerance)
+        faults += false_objective(saved, found, tolerance)
+        unchecked = []
         if sound:
             faults += false_verdicts(saved, found, _own_tolerance(saved, tolerance))
-            true = _true_fields(problem, model, solution, found, borne_out)
-            faults += Comparison(true, _sizes(problem, saved)).faults(saved)
+            true = _true_fields(problem, model, solution, in_doubles, borne_out)
+            comparison = Comparison(true, _sizes(problem, saved))
+            faults += comparison.faults(saved)
+            unchecked = _unchecked(saved, true, found, borne_out) + comparison.unchecked
 
     notes += damage
-    if sound and optimal is not None and bound is not None and not borne_out and not damage:
+    bound = figure(saved.get("bound"))
+    if sound and certified and bound is not None and not borne_out and not damage:
         notes.append(f"Its certificate does not bear out the bound of {bound:.12g} that it claims.")
     if optimal and not found.proved:
         notes.append("The bound is numerical: it relies on a scan of each range.")
     if found.remark:
         notes.append(found.remark)
-    changed = _changes(saved.get("problem"), problem.document)
-    if changed and (faults or optimal is False):
-        notes.append(
-            f"The result was solved with other {', '.join(changed)}. Pass the --set of its run."
-        )
-    checked = {*true, *_BOOKKEEPING, *(("status", "bound", "gap") if borne_out else ())}
-    if borne_out and (found.proved or saved.get("bound_kind") != "proved"):
-        checked.add("bound_kind")
-    unchecked = [key for key, value in saved.items() if key not in checked and value is not None]
-    if sound and unchecked:
-        notes.append(f"Not checked: {', '.join(map(str, unchecked))}.")
-    bounded = optimal is not None and math.isfinite(found.bound)
+    if changed := _changes(saved.get("problem"), problem.document):
+        remedy = " Pass the --set of its run." if faults or optimal is False else ""
+        notes.append(f"The result was solved with other {', '.join(changed)}.{remedy}")
+    if unchecked:
+        notes.append(f"Not checked: {', '.join(unchecked)}.")
+    bounded = certified and math.isfinite(found.bound)
     report = {
         "format": FORMAT,
         "version": __version__,
         "valid": not faults,
-        "objective": worth,
+        "objective": found.audit.objective,
         "objective_scale": found.audit.scale,
         "max_violation": found.audit.max_violation,
         "bound": found.bound if bounded else None,
         "gap": found.gap if bounded else None,
         "optimal": optimal,
-        "exact": exact,
+        "exact": found is not in_doubles,
         "faults": list(dict.fromkeys(faults)),
-        "unchecked": unchecked if sound else [],
+        "unchecked": unchecked,
         "notes": notes,
     }
-    if exact:
-        raise refusal("--exact", "it is not available for this problem. Leave it out.")
     return dict(strict(report))
+
+
+def _confirmed(model: base.Model, solution: Any, found: Certificate[Any], tolerance: float) -> Any:
+    from mhsolve.certificate.exact import confirmed
+
+    return confirmed(model.program, solution, found, tolerance)
+
+
+def _unchecked(
+    saved: Mapping[str, Any], true: Mapping[str, Any], found: Certificate[Any], borne_out: bool
+) -> list[str]:
+    """The fields that nothing here confirms or refutes."""
+    checked = {*true, *_BOOKKEEPING}
+    if borne_out:
+        checked |= {"status", "bound", "gap"}
+        if found.proved or saved.get("bound_kind") != "proved":
+            checked.add("bound_kind")
+    return [str(key) for key, value in saved.items() if key not in checked and value is not None]
 
 
 def _certified(
@@ -147,13 +154,16 @@ def _certified(
     return solution, judge.certify(program, solution, tolerance), damage
 
 
-def _no_contract(model: base.Model, data: Any, tolerance: float) -> ProblemError:
+def _no_contract(model: base.Model, data: Any, tolerance: float, exact: bool) -> ProblemError:
     judge = certifier(model.program)
     try:
         proof = judge.restored(model.program, None, data)
-        shown = judge.certify(model.program, proof, tolerance).status == "infeasible"
+        found = judge.certify(model.program, proof, tolerance)
     except _DAMAGE:
-        shown = False
+        found = None
+    if exact and found is not None and found.status == "infeasible":
+        found = _confirmed(model, proof, found, tolerance)
+    shown = found is not None and found.status == "infeasible"
     proved = "its certificate proves" if shown else "it claims, with no proof for this problem,"
     return refusal("contract", f"there is none to audit: {proved} that none is feasible.")
 
@@ -242,10 +252,9 @@ def _space(problem: Problem, saved: Mapping[str, Any]) -> tuple[Space, list[str]
     return space, notes
 
 
-def _faults(
-    report: Audited, solution: Any, tolerance: float, name: Callable[[Violation], str]
-) -> list[str]:
-    faults = [_FAULTS.get(v.kind) or name(v) for v in report.violations if v.relative > tolerance]
+def _faults(model: base.Model, solution: Any, report: Audited, tolerance: float) -> list[str]:
+    missed = [v for v in report.violations if v.relative > tolerance]
+    faults = [_FAULTS.get(v.kind) or model.name(v, solution) for v in missed]
     if solution.details.get("stray", 0) > tolerance:
         faults.append("a row's probability is not what the technology and its conditional give")
     return faults
