@@ -3,8 +3,13 @@
 Pay formulas get bounds up to a million times too wide. Sure pay gets kinks and jumps in utility.
 The exhaustive search covers only the sensible part of each range, on a grid that then closes in on
 its best points, so its value can be reached. A search that falls short of it counts as wrong.
+
+Some problems are solved again: with the reservation utility moved either way, which the reported
+price must predict, or with utility at another level and scale, which must change nothing.
 """
 
+import copy
+import itertools
 import traceback
 
 import numpy as np
@@ -14,9 +19,10 @@ from tests import reference
 from tests.random_problems import pick
 from tests.stress import constraints
 
-KINDS = ("terms", "terms, constraints", "sure pay", "sure pay, constraints")
+KINDS = ("terms", "terms, constraints", "sure pay", "sure pay, constraints", "sure pay, lottery")
 SHARE = 0.1
 MISS = 1e-6
+STEP = 1e-4  # of the reservation utility
 SENSIBLE = {"s": (0, 6), "b": (0, 9), "r": (0, 2), "K": (0, 10.5), "L": (0, 10.5), "m": (0, 9)}
 FORMULAS = [
     ("b * (q >= K)", "bK"),
@@ -71,7 +77,7 @@ def draw(kind, seed):
         },
         "utility": {"agent": agent, "principal": "q - c"},
         "technology": {"table": (density / density.sum(1, keepdims=True)).tolist()},
-        "formulation": {"lotteries": "none"},
+        "formulation": {"lotteries": "action" if "lottery" in kind else "none"},
     }
     level = float(value_of(agent, {"c": np.float64(random.uniform(0, 3)), "a": 0.4}))
     document["formulation"]["reservation_utility"] = round(level, 3)
@@ -86,6 +92,8 @@ def draw(kind, seed):
             k: {k[:3]: pick(random, lines[k]).format(t=round(random.uniform(0.05, 1), 3))}
             for k in kinds
         }
+        if random.random() < 0.12:
+            document["formulation"]["hidden"] = ["action", "output"]
     return document
 
 
@@ -100,6 +108,8 @@ def worth(document, pay, room=0.0):
     inside = ((pay >= 0) & (pay <= grids["compensation"]["c"]["max"])).all(1)
     for a, own, mine in zip(grids["action"]["a"], p, got):
         at["a"], fine = a, inside & (mine >= least)
+        if "hidden" in document["formulation"]:  # utility is the same after every output
+            fine &= np.ptp(value_of(utility, at), axis=1) <= room
         for _, test in constraints.lines(document, "always") if not room else ():
             fine &= _holds(test, at).all(1)
         for _, line in constraints.lines(document, "on_average"):
@@ -146,20 +156,78 @@ def exhaustive(document):
     return best
 
 
+def exhaustive_lottery(document):
+    """The best lottery over two actions, each with sure pay from a grid."""
+    q, p = np.array(document["grids"]["output"]["q"]), reference.technology(document)[:, 0]
+    count = {2: 127, 3: 31}[len(q)]
+    pay = 9 * (np.indices((count,) * len(q)).reshape(len(q), -1).T / (count - 1)) ** 2
+    free = document | {"formulation": {"reservation_utility": -np.inf}}
+    frontiers = []  # for each action: the agent's utility above his reservation level, and profit
+    for a, own, profit in zip(document["grids"]["action"]["a"], p, worth(free, pay)):
+        utility = value_of(document["utility"]["agent"], {"c": pay, "a": a}) @ own
+        order = np.argsort(-utility)
+        best = np.maximum.accumulate(profit[order])
+        kept = order[(profit[order] == best) & (best > -np.inf)]
+        frontiers.append(
+            (utility[kept] - document["formulation"]["reservation_utility"], profit[kept])
+        )
+    found = [exhaustive(document)]
+    for (u, v), (w, z) in itertools.permutations(frontiers, 2):
+        (u, v), (w, z) = (u[u > 0, None], v[u > 0, None]), (w[w < 0], z[w < 0])
+        found.append(((u * z - w * v) / (u - w)).max(initial=-np.inf))
+    return max(found)
+
+
+def solved(document, **formulation):
+    document = document | {"formulation": document["formulation"] | formulation}
+    return mhsolve.solve(mhsolve.load(document), time_limit=20)
+
+
+def price_faults(document, result):
+    level, slopes = document["formulation"]["reservation_utility"], []
+    for step in (-STEP, STEP):
+        moved = solved(document, reservation_utility=level + step).objective
+        slopes.append(np.inf if moved is None else (result.objective - moved) / step)
+    price = result.multipliers["participation"]
+    room = 0.01 * (0.01 + price)
+    if not min(slopes) - room <= price <= max(slopes) + room:
+        yield f"participation is priced at {price}, but the value moves by {slopes}"
+
+
+def unit_faults(document, result, seed):
+    random, other = np.random.default_rng(seed), copy.deepcopy(document)
+    factor, level, money = (10.0 ** random.integers(*x) for x in ((-4, 5), (0, 6), (-4, 7)))
+    other["utility"] = {
+        "agent": f"{factor} * ({document['utility']['agent']} + {level})",
+        "principal": f"{money} * (q - c + {level})",
+    }
+    reserve = factor * (document["formulation"]["reservation_utility"] + level)
+    again = solved(other, reservation_utility=reserve)
+    value = None if again.objective is None else again.objective / money - level
+    if again.status != result.status or not abs(value - result.objective) < MISS:
+        yield f"{result.status} at {result.objective}, but {again.status} at {value} in other units"
+
+
 def run(kind, seed):
     document = draw(kind, seed)
     try:
-        result = mhsolve.solve(mhsolve.load(document), time_limit=20)
+        result = solved(document)
+        with np.errstate(all="ignore"):
+            found = list(faults(document, result))
+        if result.status in ("optimal", "feasible") and seed % 4 == 0:
+            found += price_faults(document, result)
+        if result.status in ("optimal", "feasible") and seed % 4 == 1:
+            found += unit_faults(document, result, seed)
     except mhsolve.SolverError:
         return {"auto": "gave up"}, []
     except Exception:
         return {"auto": "traceback"}, [traceback.format_exc(-3)]
-    with np.errstate(all="ignore"):
-        return {"auto": result.status}, list(faults(document, result))
+    return {"auto": result.status}, found
 
 
 def faults(document, result):
-    expected = exhaustive(document)
+    mixing = document["formulation"]["lotteries"] == "action"
+    expected = exhaustive_lottery(document) if mixing else exhaustive(document)
     if result.status not in ("optimal", "feasible"):
         if expected > -np.inf:
             yield f"missed: {result.status}, but the exhaustive search found {expected}"
@@ -168,9 +236,17 @@ def faults(document, result):
         yield f"bound {result.bound}, but the exhaustive search found {expected}"
     if result.objective < expected - MISS:
         yield f"missed: {result.objective}, but the exhaustive search found {expected}"
-    rows = sorted((row["at"] for row in result.contract), key=lambda at: at["q"])
-    action = document["grids"]["action"]["a"].index(rows[0]["a"])
-    value = worth(document, np.array([[at["c"] for at in rows]]), room=1e-7)[action, 0]
+    form, value = document["formulation"], 0.0
+    free = document | {"formulation": form | {"reservation_utility": -np.inf}}
+    for told in result.recommendations:
+        a = told["at"]["a"]
+        rows = sorted((r["at"] for r in result.contract if r["at"]["a"] == a), key=lambda r: r["q"])
+        each = worth(free, np.array([[at["c"] for at in rows]]), room=1e-7)
+        value += told["probability"] * each[document["grids"]["action"]["a"].index(a), 0]
+    utility = document["utility"]["agent"]
+    got = sum(row["probability"] * value_of(utility, row["at"]) for row in result.contract)
+    if got < form["reservation_utility"] - 1e-7:
+        yield f"the agent gets only {got}"
     if not abs(value - result.objective) < MISS:
         yield f"claims {result.objective}, but is worth {value}"
     for name in set(constraints.broken(document, result.contract)):

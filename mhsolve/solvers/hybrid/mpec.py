@@ -44,7 +44,8 @@ class _Carried:
         cells = contract.cell[self.mixed]
         self.sums = (np.unique(cells)[:, None] == cells).astype(float)
         self.constants, self.shares = block.constants(rows), slice(1, 1 + len(self.mixed))
-        self.parts, self.size = [], self.shares.stop
+        self.size = self.shares.stop
+        self.parts: list[tuple[Ints | slice, Coordinates, slice]] = []
         self.walls: list[tuple[Walls, int]] = []  # with the number of their part
         for part, atoms, q in block.by_part(contract.cell):
             chance = block.family.p[block.action, block.setting, q] * contract.share[atoms]

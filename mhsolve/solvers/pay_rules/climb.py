@@ -177,7 +177,7 @@ def _step(
 
     mu = np.zeros(slack.shape)
     mu[each, active] = weights
-    free = ~(trusted & (mu > 0)).any(1)
+    free = np.count_nonzero(trusted & (mu > 0), axis=1) == 0
     move = np.clip(x[:, :size] * unit, -reach[:, 0], reach[:, 0])
     target = np.clip(terms + move, schedule.low, schedule.high)
     on_bound = ((mu > 0) & ~trusted)[:, rows:-1]

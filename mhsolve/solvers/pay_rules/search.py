@@ -15,6 +15,7 @@ import numpy as np
 
 from mhsolve.arrays import Floats, Ints
 from mhsolve.certificate.audit import audit
+from mhsolve.certificate.term_boxes import terms_are_infeasible
 from mhsolve.options import SolverOptions
 from mhsolve.program.block import Contract
 from mhsolve.program.program import Program
@@ -61,6 +62,8 @@ class _Search:
         others = others[:: 1 + len(others) // max(_SAMPLED_BLOCKS, per_block)]
         if len(others):
             self._sample(others, max(per_block, small // len(others)))
+        if not self.best.contracts and terms_are_infeasible(self.program, self.smooth.schedule):
+            return
 
         passed_on, hopped = np.full((2, self.program.blocks), -np.inf)  # the merits when last done
         for _ in range(_MOST_ROUNDS):

@@ -12,6 +12,7 @@ _RUNGS = 48  # values of a term at which pay is compared
 _OTHERS = 6  # draws of the other terms, over which the change in pay is summed
 _REFINEMENTS = 4  # at most
 _ANYWHERE = 0.04  # the share of draws that ignore pay
+_PLAIN = 0.12  # the share that are exactly at the plainest value, which may be a piece by itself
 _FINEST = 1e-13  # of a term's range
 
 
@@ -36,7 +37,7 @@ class Sampler:
         self.weight = np.sqrt(chance) + 0.1 / np.sqrt(len(chance))
         self.random = np.random.default_rng(seed)
         plainest = np.clip(0, schedule.low, schedule.high)
-        # For each term, its distribution function: shares, and the values at which they are reached.
+        # Each term's distribution function: shares, and the values at which they are reached.
         self.tables = [(np.zeros(1), np.array([value])) for value in plainest]
         for _ in range(3):
             for term, value in enumerate(plainest):
@@ -74,7 +75,10 @@ class Sampler:
             if share.max() < 0.2:
                 break
             ladder = np.union1d(ladder, np.interp(np.linspace(0, 1, _RUNGS // 2), *table))
-        return table
+        shares, values = table
+        i = int(values.searchsorted(plainest))
+        shares = np.append(shares[: i + 1], shares[i:] + _PLAIN) / (1 + _PLAIN)
+        return shares, np.insert(values, i, plainest)
 
 
 def hops(program: TermProgram, block: int, terms: Floats, most: int) -> Floats:
