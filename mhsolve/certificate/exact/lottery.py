@@ -19,7 +19,7 @@ from mhsolve.program.family import Family
 from mhsolve.program.measure import Measure
 from mhsolve.program.payoff import Payoff
 from mhsolve.program.program import Program
-from mhsolve.program.rows.by_output import GivenOutput, Increasing
+from mhsolve.program.rows.by_output import ByOutput
 from mhsolve.program.rows.obedience import Obedience
 from mhsolve.program.rows.truth_telling import DisobeyAndLie, TruthTelling
 from mhsolve.program.solution import Solution
@@ -104,11 +104,9 @@ class Rows:
         if isinstance(kind, TruthTelling):
             q, report = divmod(row, block.outputs)
             return self.after(family, a, k, q, q, one) + self.after(family, a, k, q, report, -one)
-        if isinstance(kind, GivenOutput):
-            return self.measured(block, kind.measure, row, one)
-        if isinstance(kind, Increasing) and kind.ordering is kind.measure:
-            higher = self.measured(block, kind.measure, int(kind.higher[row]), one)
-            return higher + self.measured(block, kind.measure, int(kind.lower[row]), -one)
+        if isinstance(kind, ByOutput) and kind.held is kind.measure:
+            each = (self.measured(block, kind.measure, int(q[row]), one * x) for x, q in kind.sums)
+            return [term for terms in each for term in terms]
         raise cannot("one of this problem's constraints has no form in intervals")
 
     def maximum(self, block: Block, prices: Floats, priced: Any, more: Iterable[Term] = ()) -> Any:
