@@ -106,6 +106,7 @@ class Step:
         economy, add = self.economy, self.add
         p, mass = economy.p[:, state, i], self.columns(1)
         told = economy.states[state] | economy.inputs[i] | economy.actions[a]
+        told |= economy.document.get("parameters", {})
         rivals = [b for b in range(len(p)) if b != a and "action" in economy.hidden]
         lying = "output" in economy.hidden
         # What he makes of each true output after a deviation, by the best report.

@@ -60,7 +60,7 @@ def draw(seed, continuous=False):
     hidden = pick(random, [["action"], ["action"], ["output"], ["action", "output"], []])
     beta = pick(random, [0.5, 0.7, 0.9])
     form, document = {"discount": beta, "hidden": hidden}, {"model": "repeated", "grids": grids}
-    seen = "output" not in hidden
+    seen, form["history"] = "output" not in hidden, 5
     if chance(0.2):
         grids["input"], principal = {"i": [0, 1]}, f"{principal} - {some(0, 0.3)} * i"
     if chance(0.45):

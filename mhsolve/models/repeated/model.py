@@ -45,6 +45,7 @@ def obstacle(problem: Problem, method: str) -> str | None:
 
 class RepeatedContract:
     priced_fields = ("bellman_residual", "value_error")  # they rest on the certificate
+    explains_as_stated = True  # `explain` takes the user's constraints into account
 
     def __init__(self, problem: Problem, space: Space) -> None:
         form = problem.formulation

@@ -151,15 +151,16 @@ class Steps:
             )
         self.notes = builder.notes
 
-        def revalue(values: Floats) -> Part:
+        def revalue(values: Floats) -> tuple[Part, float]:
+            values, level = self.principal_discount * values[:, used], 0.0
+            real = values[open_] if open_.any() else np.zeros(1)
+            if not problem.endings:  # what is common to every next node is sure to be had
+                level = float(np.clip(0, real.min(), real.max()))
             # A node that may not follow takes a value among the rest, so as not to stretch units.
-            values = values[:, used]
-            values = np.where(open_, values, values[open_].max(initial=0))
-            expr = plus(flow, routes.table(axis, self.principal_discount * values))
+            expr = plus(flow, routes.table(axis, np.where(open_, values, real.max()) - level))
             first = Payoff(expr, self.context, part.space, principal.place, part.region)
-            return Part(
-                part.p, [first, *part.payoffs[1:]], part.accounts.tolist(), True, part.region
-            )
+            payoffs = [first, *part.payoffs[1:]]
+            return Part(part.p, payoffs, part.accounts.tolist(), True, part.region), level
 
         return Step(self._program(builder, axis), routes, promises, revalue)
 

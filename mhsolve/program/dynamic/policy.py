@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -88,7 +88,8 @@ class Policy:
 
     def breaking_even(self, program: DynamicProgram) -> Program:
         """The program that finds the highest first promise at which the principal's value is 0."""
-        return self.first_step(program).turned(0.0)
+        step = self.first_step(program)
+        return replace(step, constant=0.0).turned(-step.constant)
 
     def chains(self, program: DynamicProgram) -> list[Chain]:
         """From each period to the next."""

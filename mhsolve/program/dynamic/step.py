@@ -46,7 +46,8 @@ class Step:
     program: Program  # holds the blocks of every state, which is how they are priced together
     routes: Routes
     promises: Floats  # the grid
-    revalue: Callable[[Floats], Part]  # the last part, given the values (states, promises)
+    # Given the values (states, promises): the last part, and a level that was taken out of them.
+    revalue: Callable[[Floats], tuple[Part, float]]
     _by_state: dict[int, Program] = field(default_factory=dict, init=False)
     _latest: dict[bytes, Step] = field(default_factory=dict, init=False)  # from `valued`
 
@@ -73,9 +74,9 @@ class Step:
             return self
         if (key := continuation.tobytes()) not in self._latest:
             self._latest.clear()
-            self._latest[key] = self.with_parts(
-                [*self.family.parts[:-1], self.revalue(continuation)]
-            )
+            last, level = self.revalue(continuation)
+            step = replace(self, program=replace(self.program, constant=level))
+            self._latest[key] = step.with_parts([*self.family.parts[:-1], last])
         return self._latest[key]
 
     def in_state(self, state: int) -> Program:
@@ -132,4 +133,6 @@ class Step:
         output, setting = output[last], family.setting[block]
         chance = mass * family.p[family.action[block], setting, output]
         target = self.targets(setting, output, np.concatenate(choices)[last])
-        return Moves(node, target, chance * np.concatenate(shares)[last])
+        chance *= np.concatenate(shares)[last]
+        total = np.bincount(node, chance)[node]  # 1 but for rounding, which a level would magnify
+        return Moves(node, target, chance / np.where(total > 0, total, 1))

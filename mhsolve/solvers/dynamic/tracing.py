@@ -49,14 +49,18 @@ class NodeByNode:
         method, current = None, None
         for state, promise in zip(self.nodes.state.tolist(), self.nodes.promise.tolist()):
             if method is None or state != current:
-                method, current = self.runner.start(self.method, step.in_state(state)), state
+                method, current = (
+                    self.runner.start(self.method, step.in_state(state).centred),
+                    state,
+                )
             program = step.at(state, promise)
-            solution, gap, method = self._solved(method, program)
+            solution, gap, method = self._solved(method, program.centred)
             assert solution.multipliers is not None
             solutions.append(solution)
             values.append(program.slack(solution.contracts, solution.masses)[0])
             size = abs(values[-1]) + abs(solution.multipliers.prices[PROMISE] * promise)
-            neglected = _NEGLECTED * self.runner.options.tolerance * abs(values[-1])
+            at_stake = min(abs(values[-1]), program.row_units[0])
+            neglected = _NEGLECTED * self.runner.options.tolerance * at_stake
             margins.append(2 * (gap + neglected + ROUNDING * size))
         moves = step.moves(self.nodes.state, solutions)
         return Traced(np.array(values), np.array(margins), moves, True, lambda: solutions)
