@@ -65,10 +65,6 @@ class Part:
         return self.cells.curves(variants, x, order)
 
     @property
-    def proved(self) -> bool:
-        return self.cells.proved
-
-    @property
     def strictly_concave(self) -> bool:
         return self.cells.strictly_concave
 

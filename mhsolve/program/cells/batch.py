@@ -34,21 +34,15 @@ class Cells(NamedTuple):
     terms: Terms
     region: Region | None
     number: Ints  # (cells,): each one's number in the region
+    box: Box  # the limits, (cells, d)
 
     @property
     def space(self) -> Space:
         return self.terms[0][0].space
 
-    @property
-    def box(self) -> Box:
-        """The limits, (cells, d)."""
-        if self.region is not None:
-            return Box(self.region.low[self.number], self.region.high[self.number])
-        rows = np.zeros((len(self.number), 1))
-        return Box(self.space.low + rows, self.space.high + rows)
-
     def among(self, cells: Ints | Flags) -> Cells:
-        return Cells(select(self.terms, cells), self.region, self.number[cells])
+        box = Box(self.box.low[cells], self.box.high[cells])
+        return Cells(select(self.terms, cells), self.region, self.number[cells], box)
 
     def heights(self, x: Floats) -> Floats:
         """At points (cells, points, d) within the limits. It is −∞ where they are not allowed."""

@@ -17,11 +17,11 @@ from mhsolve.program.cells.batch import Cells
 from mhsolve.program.cells.enclosure import Enclosure
 from mhsolve.program.cells.graph import Graph
 from mhsolve.program.cells.planes import Plane
-from mhsolve.program.space import Space
+from mhsolve.program.space import Box, Space
 from mhsolve.tolerances import SUM_ROUNDING
 from mhsolve.watch import Watch
 
-Climber = Callable[[Cells, Floats], Floats]
+Climber = Callable[[Cells, Floats, Ints], Floats]
 
 _MOST_ROUNDS = 150
 _BOXES_PER_CELL = 400  # that each cell adds to the allowance of work
@@ -79,11 +79,11 @@ class BranchAndBound:
         self._columns = {i: slice(a, b) for i, a, b in zip(graph.switches, ends, ends[1:])}
         low, high = (np.where(self.moving, end, self.x) for end in self.cells.box)
         assumed = np.full((len(cell), ends[-1]), np.nan)
-        self._open = Boxes(np.arange(len(cell)), low, high, np.full(len(cell), np.inf), assumed)
+        self._whole = Boxes(np.arange(len(cell)), low, high, np.full(len(cell), np.inf), assumed)
 
     def run(self, work: float, watch: Watch) -> tuple[Floats, Floats]:
         """Each cell's bound and best choice. `work` counts steps of the graph × boxes."""
-        boxes, size = self._open, max(1, _CHUNK // self._cost)
+        boxes, size = self._whole, max(1, _CHUNK // self._cost)
         allowance = work / self._cost + _BOXES_PER_CELL * len(self.x)
         for round_ in range(_MOST_ROUNDS):
             allowance -= len(boxes.task)
@@ -96,7 +96,7 @@ class BranchAndBound:
                 pieces.append(some if round_ and watch.expired() else self._divide(some, crowd))
             boxes = Boxes.joined(pieces)
             if round_ % _CLIMB_EVERY == _CLIMB_EVERY - 1:
-                self._climb_from(boxes)
+                boxes = self._climb_from(boxes)
             boxes = self._put_aside(boxes, boxes.upper <= (self.best + self.accuracy)[boxes.task])
             if len(boxes.task) > allowance / 2:  # give up on the tasks that take the most
                 counts = np.bincount(boxes.task)
@@ -104,8 +104,7 @@ class BranchAndBound:
                 greedy = order[counts[order].cumsum() > allowance / 2]
                 boxes = self._put_aside(boxes, np.isin(boxes.task, greedy))
         self._put_aside(boxes, np.ones(len(boxes.task), bool))
-        if len(rough := np.flatnonzero(self._rough)):
-            self._offer(rough, self._climb(self.cells.among(rough), self.x[rough]), ties=True)
+        self._climb_on(np.flatnonzero(self._rough))
         return self._by_cell()
 
     def _by_cell(self) -> tuple[Floats, Floats]:
@@ -120,19 +119,23 @@ class BranchAndBound:
         np.maximum.at(self.upper, boxes.task[done], boxes.upper[done])
         return boxes.among(~done)
 
+    def _plane(self, boxes: Boxes, anchor: Floats) -> Plane:
+        cells = self.cells.among(boxes.task)
+        assumed = {i: boxes.assumed[:, columns] for i, columns in self._columns.items()}
+        at = Enclosure(self.graph, cells, (boxes.low, boxes.high), anchor, assumed)
+        return Plane(at, cells, boxes.low - anchor, boxes.high - anchor)
+
     def _divide(self, boxes: Boxes, crowd: int) -> Boxes:
         """Bound these boxes, and return the pieces of those that are still in doubt."""
         task, low, high = boxes[:3]
-        cells, best = self.cells.among(task), self.x[task]
+        best = self.x[task]
         # Near the best point, a tangent there is the lowest. Elsewhere the middle serves better.
         middle = _snapped(self.space, _between(low, high, 0.5), "left")
         nearest = np.clip(best, low, high)
         anchor = np.where(
             (abs(best - nearest) <= high - low).all(1, keepdims=True), nearest, middle
         )
-        assumed = {i: boxes.assumed[:, columns] for i, columns in self._columns.items()}
-        at = Enclosure(self.graph, cells, (low, high), anchor, assumed)
-        plane = Plane(at, cells, low - anchor, high - anchor)
+        plane = self._plane(boxes, anchor)
         boxes = boxes._replace(upper=np.minimum(boxes.upper, plane.upper))
 
         if len(live := np.flatnonzero(boxes.upper > (self.best + self.accuracy)[task])):
@@ -157,7 +160,7 @@ class BranchAndBound:
             explained = blame.sum(1) > (boxes.upper - self.best[task]).clip(max=1e90) / 8
             wide &= (blame >= blame.max(1, keepdims=True) / 4) | ~explained[:, None]
             if on_switches:
-                outcomes, switched = self._switch(boxes, at, on_switches, ~done)
+                outcomes, switched = self._switch(boxes, plane.at, on_switches, ~done)
                 boxes, done, wide = boxes.among(~switched), done[~switched], wide[~switched]
         boxes, wide = self._put_aside(boxes, done), wide[~done]
         most = int(wide.sum(1).max(initial=1))
@@ -194,23 +197,41 @@ class BranchAndBound:
         better = np.flatnonzero(level > self.best[task] + (-noise if ties else noise))
         better = better[level[better].argsort()]  # so that the highest is written last
         self.x[task[better]], self.best[task[better]] = x[better], level[better]
-        self._size[task[better]], self._rough[task[better]] = size[better], not ties
+        self._size[task[better]], self._rough[task[better]] = size[better], True
 
-    def _climb_from(self, boxes: Boxes) -> None:
-        """Climb from each new best point, and from the most promising box that is far from it."""
+    def _climb_from(self, boxes: Boxes) -> Boxes:
+        """Climb from each new best point, and from the most promising box that is far from it.
+
+        Returns the boxes, with any lower bounds that this shows.
+        """
+        several = self.moving.sum(1) > 1  # with one variable, cutting soon finds every peak
+        self._climb_on(np.flatnonzero(self._rough & several))
         best, width = self.x[boxes.task], boxes.high - boxes.low
         far = (abs(best - np.clip(best, boxes.low, boxes.high)) > 8 * width).any(1)
-        # With one variable, cutting soon finds every peak by itself.
-        several = self.moving[boxes.task].sum(1) > 1
-        far = boxes.among((far & several) | (self.best[boxes.task] == -np.inf))
-        order = np.lexsort((-far.upper, far.task))
-        far = far.among(order[np.unique(far.task[order], return_index=True)[1]])
-        rough = np.flatnonzero(self._rough & (self.moving.sum(1) > 1))
-        if len(task := np.concatenate([rough, far.task])):
-            middle = _snapped(self.space, _between(far.low, far.high, 0.5), "left")
-            start = np.concatenate([self.x[rough], middle])
-            self._offer(task, self._climb(self.cells.among(task), start), ties=True)
-            self._rough[rough] = False
+        some = boxes.among((far & several[boxes.task]) | (self.best[boxes.task] == -np.inf))
+        if not len(some.task):
+            return boxes
+        order = np.lexsort((-some.upper, some.task))
+        some = some.among(order[np.unique(some.task[order], return_index=True)[1]])
+        cells, best = self.cells.among(some.task), self.x[some.task]
+        middle = _snapped(self.space, _between(some.low, some.high, 0.5), "left")
+        # A fence halfway, across the axis on which they lie furthest apart, stops it sliding back.
+        away = (middle - best) * self.space.free / self.space.width
+        across = np.arange(away.shape[1]) == abs(away).argmax(1, keepdims=True)
+        low = np.where(across & (away > 0), (best + middle) / 2, cells.box.low)
+        high = np.where(across & (away < 0), (best + middle) / 2, cells.box.high)
+        cells = cells._replace(box=Box(low, high))
+        self._offer(some.task, peak := self._climb(cells, middle, some.task))
+        # Under constant returns a whole ray can tie with the corner, which has no tangent. One
+        # tangent on the ray then does the work of a million boxes.
+        upper = np.full(len(self.x), np.inf)
+        upper[some.task] = self._plane(self._whole.among(some.task), peak).upper
+        return boxes._replace(upper=np.minimum(boxes.upper, upper[boxes.task]))
+
+    def _climb_on(self, task: Ints) -> None:
+        if len(task):
+            self._offer(task, self._climb(self.cells.among(task), self.x[task], task), ties=True)
+            self._rough[task] = False
 
 
 def _between(low: Floats, high: Floats, share: Floats | float) -> Floats:

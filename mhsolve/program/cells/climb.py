@@ -1,4 +1,4 @@
-"""Local maximisation of many smooth cells at once, from points that a scan has found."""
+"""Newton's method for many smooth cells at once: a bracketed root, and a quadratic model."""
 
 from __future__ import annotations
 
@@ -7,10 +7,6 @@ import numpy as np
 from mhsolve.arrays import Floats
 from mhsolve.program.cells.batch import Cells, Terms, heights, select
 from mhsolve.program.space import Box, Space
-
-# In Newton steps. Beside an infinite slope, as of √c at 0, those are far too short.
-STEP_LENGTHS = np.array([1, 4, 100, 1e5, 1e12, 1 / 3, 1 / 16, 1 / 256, 1e-4, 1e-7])
-_LEAST_BEND = 1e-9  # of the axes' own, or rounding would send a step far along a flat ridge
 
 
 def find_root(terms: Terms, x: Floats, axis: int, low: Floats, high: Floats) -> Floats:
@@ -47,10 +43,8 @@ def find_root(terms: Terms, x: Floats, axis: int, low: Floats, high: Floats) -> 
 
 
 def climb(cells: Cells, start: Floats) -> Floats:
-    """A local maximum near each start, never lower than the start itself."""
+    """A local maximum in one variable, beside a point of the scan and never lower than it."""
     space, terms, box = cells.space, cells.terms, cells.box
-    if space.free.sum() > 1:
-        return _newton(cells, start)
     around = space.neighbours(start, np.array([-1, 1]))
     low, high = np.maximum(around.min(1), box.low), np.minimum(around.max(1), box.high)
     axis = int(space.free.argmax())
@@ -69,37 +63,12 @@ def climb(cells: Cells, start: Floats) -> Floats:
     return x
 
 
-def _newton(cells: Cells, start: Floats) -> Floats:
-    """Projected Newton steps, each taken at the best of several lengths."""
-    space = cells.space
-    x, todo = start.copy(), np.arange(len(start))
-    level = heights(cells.terms, x[:, None])[:, 0]
-    for _ in range(60):
-        now, box = x[todo], cells.box
-        slope, stiffness = ascent_model(space, box, now, *cells.derivatives(now))
-        step = np.einsum("nde,ne->nd", stiffness, slope)
-        trial = now[:, None] + STEP_LENGTHS[:, None] * step[:, None]
-        trial = np.clip(trial, box.low[:, None], box.high[:, None])
-        reached = heights(cells.terms, trial)
-        reached[:, 0] += 4e-16 * abs(level)  # within rounding of the top, trust the full step
-        best, each = reached.argmax(1), np.arange(len(todo))
-        better = reached[each, best] >= level
-        x[todo[better]] = trial[each, best][better]
-        gained = reached[each, best] > level + 1e-15 * abs(level)
-        keep = np.flatnonzero(gained & (abs(x[todo] - now) > 1e-13 * abs(now)).any(1))
-        if not len(keep):
-            break
-        todo, level, cells = todo[keep], reached[each, best][keep], cells.among(keep)
-    return x
-
-
 def ascent_model(
-    space: Space, box: Box, x: Floats, slope: Floats, bend: Floats, flatness: Floats | None = None
+    space: Space, box: Box, x: Floats, slope: Floats, bend: Floats, flatness: Floats
 ) -> tuple[Floats, Floats]:
     """The slope (n, d) and the inverse of −bend (n, d, d), in the directions that x may move.
 
-    By default the inverse is made positive definite, so that inverse @ slope always climbs. Given
-    `flatness`, the least curvature to assume over the width of the space, it keeps its signs.
+    `flatness` is the least curvature to assume over the width of the space.
     """
     slope = np.where(np.isfinite(slope), slope, 0.0)
     blocked = ((x <= box.low) & (slope <= 0)) | ((x >= box.high) & (slope >= 0))
@@ -107,16 +76,12 @@ def ascent_model(
     slope = slope * movable
     both = movable[:, :, None] & movable[:, None, :]
     stiff = np.where(both & np.isfinite(bend), -bend, 0.0)
-    least = abs(slope * space.width).max(1, keepdims=True) / 2
-    if flatness is not None:
-        least += flatness[:, None]
+    least = abs(slope * space.width).max(1, keepdims=True) / 2 + flatness[:, None]
     least = np.maximum(least / space.width**2, 1e-290)
     size = np.sqrt(np.maximum(abs(np.einsum("ndd->nd", stiff)), least))
     values, vectors = np.linalg.eigh(stiff / size[:, :, None] / size[:, None, :])
     floor = np.einsum("nde,nd->ne", vectors**2, least / size**2)
-    if flatness is None:
-        floor += _LEAST_BEND
     vectors = vectors / size[:, :, None]
-    sign = 1 if flatness is None else np.where(values < -floor, -1, 1)
+    sign = np.where(values < -floor, -1, 1)
     inverse = np.einsum("nde,ne,nfe->ndf", vectors, sign / np.maximum(abs(values), floor), vectors)
     return slope, inverse * both

@@ -1,8 +1,8 @@
-"""Local maximisation where a cell has kinks or jumps, or a region that is not a box.
+"""Local maximisation in several variables, or with kinks, jumps or a region that is not a box.
 
-Each of those lies on a *seam*, the surface u(x) = 0 for some formula u. A peak is smooth along the
-seams and limits that it lies on. So each round takes Newton's step along every combination of the
-nearest ones, brings it back onto them, and keeps the point that is highest.
+Each kink, jump or edge lies on a *seam*, the surface u(x) = 0 for some formula u. A peak is smooth
+along the seams and limits that it lies on. So each round takes Newton's step along every
+combination of the nearest ones, brings it back onto them, and keeps the point that is highest.
 """
 
 from __future__ import annotations
@@ -18,12 +18,14 @@ from mhsolve.arrays import Flags, Floats, Ints
 from mhsolve.formula.calculus import breaks, derivative
 from mhsolve.formula.expression import Expr
 from mhsolve.program.cells.batch import Cells
-from mhsolve.program.cells.climb import STEP_LENGTHS
 from mhsolve.program.payoff import Payoff
 from mhsolve.program.region import Region
 from mhsolve.tolerances import INSIDE_RANGE, SAME_NUMBER
 
+# In Newton steps. Beside an infinite slope, as of √c at 0, those are far too short.
+_LENGTHS = np.array([1, 4, 100, 1e5, 1e12, 1 / 3, 1 / 16, 1 / 256, 1e-4, 1e-7])
 _MOST_ROUNDS = 40
+_PATIENCE = 100  # rounds at its present pace, within which a start must reach the leader
 _MOST_SEAMS = 3  # that are followed at once
 _PROJECTIONS = 6
 _ROUNDING = 1e-15  # of a seam's formula or a cell's function, relative to the size of its terms
@@ -88,7 +90,7 @@ class Seams:
         return [np.concatenate(arrays, axis=1) for arrays in found]
 
     def marks(self, field: str) -> Floats:
-        """A field of each seam that `at` last gave. One whose formula has variants gives several."""
+        """A field of each seam that `at` last gave. One with variants gives several."""
         return np.repeat([float(getattr(seam, field)) for seam in self.seams], self._widths)
 
 
@@ -100,8 +102,12 @@ class _Course(NamedTuple):
     target: Floats  # the value of u to aim at
 
 
-def follow(seams: Seams, cells: Cells, start: Floats) -> Floats:
-    """A local maximum near each start. A start that is not allowed moves to a point that is."""
+def follow(seams: Seams, cells: Cells, start: Floats, race: Ints) -> Floats:
+    """A local maximum near each start. A start that is not allowed moves to a point that is.
+
+    Of the starts with one number in `race` only the highest matters, so stragglers give up.
+    """
+    leader = np.full(race.max(initial=0) + 1, -np.inf)
     x, todo = start.copy(), np.arange(len(start))
     level = cells.heights(x[:, None])[:, 0]
     for _ in range(_MOST_ROUNDS):
@@ -114,10 +120,12 @@ def follow(seams: Seams, cells: Cells, start: Floats) -> Floats:
         best = order[owner[order].searchsorted(np.arange(len(todo)))]
         moved = (reached[best] >= level - noise) & (reached[best] > -np.inf)
         x[todo[moved]] = trial[best[moved]]
-        keep = np.flatnonzero(reached[best] > level + 4 * noise)
+        gain, level = reached[best] - level, reached[best]
+        np.maximum.at(leader, race[todo], level)
+        keep = np.flatnonzero((gain > 4 * noise) & (_PATIENCE * gain >= leader[race[todo]] - level))
         if not len(keep):
             break
-        todo, level, cells = todo[keep], reached[best][keep], cells.among(keep)
+        todo, level, cells = todo[keep], level[keep], cells.among(keep)
     return x
 
 
@@ -143,7 +151,7 @@ def _trials(seams: Seams, cells: Cells, x: Floats) -> tuple[Ints, Floats, Floats
     scale, onto, along = _newton_step(
         space.width, frozen, slope[cell], bend[cell], u, normal, curvature
     )
-    trial = (x[cell] + onto)[:, None] + STEP_LENGTHS[:, None] * along[:, None]
+    trial = (x[cell] + onto)[:, None] + _LENGTHS[:, None] * along[:, None]
     trial = np.where(np.isfinite(trial), trial, x[cell, None])
 
     # At a jump, aim at the seam itself, at this side of it, and at the other.
@@ -151,8 +159,8 @@ def _trials(seams: Seams, cells: Cells, x: Floats) -> tuple[Ints, Floats, Floats
     aside = np.where(u >= 0, 1, -1) * seams.marks("clearance")[near[cell]]
     aside *= size + (abs(normal) * abs(onto)[:, None]).sum(2)
     sides = np.array([0, 1, -1] if seams.jumps else [0])
-    wanted = (sides == 0) | aside.any(1)[:, None, None] | np.zeros((len(STEP_LENGTHS), 1), bool)
-    wanted &= ((STEP_LENGTHS == 1) | along.any(1)[:, None])[..., None]
+    wanted = (sides == 0) | aside.any(1)[:, None, None] | np.zeros((len(_LENGTHS), 1), bool)
+    wanted &= ((_LENGTHS == 1) | along.any(1)[:, None])[..., None]
     row, length, side = np.nonzero(wanted)
     owner, trial = cell[row], trial[row, length]
     scale = np.where((trial < low[owner]) | (trial > high[owner]), 0.0, scale[row])

@@ -98,14 +98,6 @@ class CellSearch:
     def terms(self, weights: Floats, variants: Ints) -> Terms:
         return [(p, weights[:, s], variants[:, s]) for p, s in zip(self.payoffs, self.spans)]
 
-    @property
-    def proved(self) -> bool:
-        """Whether `best` is exact for a cell that weighs only its own curves.
-
-        Otherwise it trusts a scan to show every peak.
-        """
-        return not self.space.free_names or self._first_order is not None
-
     def is_exact(self, terms: int) -> bool:
         """Whether `best` needs no further proof, for a cell that weighs this many curves."""
         return not self.space.free_names or (terms == 2 and self._first_order is not None)
@@ -140,16 +132,17 @@ class CellSearch:
             curves = self.curves(variants, x)
             upper = (weights * curves + SUM_ROUNDING * abs(weights * curves)).sum(1)
             return CellBounds(upper, x, curves, np.ones(len(x), bool))
-        cells = self._cells(_merged(weights, variants, self.spans[-1]), variants)
+        cells = self.batch(_merged(weights, variants, self.spans[-1]), variants)
         upper, better = self._branch(cells, x, accuracy, _PROOF_WORK, watch)
         level = cells.heights(np.stack([x, better], axis=1))
         noise = _SEARCH_ACCURACY * cells.size(better)
         self.misled |= bool((level[:, 1] > level[:, 0] + np.maximum(accuracy, noise)).any())
         return CellBounds(upper, better, self.curves(variants, better), np.ones(len(x), bool))
 
-    def _cells(self, weights: Floats, variants: Ints) -> Cells:
+    def batch(self, weights: Floats, variants: Ints) -> Cells:
         number = variants[:, 0] if self.region is None else self._numbers[variants[:, 0]]
-        return Cells(self.terms(weights, variants), self.region, number)
+        box = Box._make(end + np.zeros((len(number), 1)) for end in self.box(variants))
+        return Cells(self.terms(weights, variants), self.region, number, box)
 
     def _branch(
         self, cells: Cells, x: Floats, accuracy: Floats, work: float, watch: Watch
@@ -159,26 +152,26 @@ class CellSearch:
         with np.errstate(all="ignore"):
             return BranchAndBound(self._graph, cells, x, accuracy, self._climb).run(work, watch)
 
-    def _climb(self, cells: Cells, start: Floats) -> Floats:
+    def _climb(self, cells: Cells, start: Floats, race: Ints) -> Floats:
         if self._seams is None:
             return climb(cells, start)
         from mhsolve.program.cells.ridges import follow
 
         with np.errstate(all="ignore"):
-            return follow(self._seams, cells, start)
+            return follow(self._seams, cells, start, race)
 
     def _best_peak(self, weights: Floats, variants: Ints) -> Floats:
         # At an optimum with random pay several peaks tie, so the scan's best alone will not do.
         peaks = self._scan.peaks(weights, self._stacked(variants), self.space.continuous, _PEAKS)
-        cell, cells = peaks[:, 0], self._cells(weights, variants)
+        cell, cells = peaks[:, 0], self.batch(weights, variants)
         climbers = cells.among(cell)
-        x = self._climb(climbers, self.space.points(peaks[:, 1]))
+        x = self._climb(climbers, self.space.points(peaks[:, 1]), cell)
         order = np.lexsort((-climbers.heights(x[:, None])[:, 0], cell))
-        best = cells.box.low  # for a cell that allows nothing
+        best = cells.box.low.copy()  # for a cell that allows nothing
         best[cell[order[::-1]]] = x[order[::-1]]
         if not self.misled:
             return best
-        cells = self._cells(_merged(weights, variants, self.spans[-1]), variants)
+        cells = self.batch(_merged(weights, variants, self.spans[-1]), variants)
         accuracy = _SEARCH_ACCURACY * cells.size(best)
         return self._branch(cells, best, accuracy, _SEARCH_WORK, Watch())[1]
 
@@ -190,7 +183,9 @@ class CellSearch:
 
     @cached_property
     def _seams(self) -> Seams | None:
-        if all(p.smooth for p in self.payoffs) and (self.region is None or self.region.is_box):
+        """None for one smooth variable between limits, which needs only a bracketed root."""
+        smooth = all(p.smooth for p in self.payoffs) and (self.region is None or self.region.is_box)
+        if smooth and len(self.space.free_names) == 1:
             return None
         from mhsolve.program.cells.ridges import Seams
 
