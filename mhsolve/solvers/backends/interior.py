@@ -194,7 +194,7 @@ class _Run:
         z = now.z + np.where(bounded, self._longest(now.z[bounded], dz[bounded]), length) * dz
         central = self.mu / trial.slack
         trial.z = np.where(bounded, np.clip(z, 1e-8 * central, 1e8 * central), z)
-        # Where nearly parallel rows bind, the multipliers have far to go, and giving way stalls them.
+        # Where nearly parallel rows bind, the multipliers have far to go, which this would stall.
         before, after = (abs(self._missed(point)).max(initial=0) for point in (now, trial))
         given = self.proximity * abs(dz[:rows]).max(initial=0)
         if length > 0.5 and min(after, 2 * given) > max(before / 2, self.mu / 10):

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from mhsolve.program.program import Program
 
 _SMALL_LP = 2_000  # atoms, below which writing them all down is quicker than generating them
-_FEW_TYPES = 12  # for which the general methods are worth a try, when these fall short
+_FEW_TYPES = 60  # for which the general methods are worth a try, when these only leave a gap
 _NEARLY = 1e-4  # a menu that misses a constraint by more is not worth showing
 _ENTRIES_PER_ATOM = 20  # at the least, once the lies that bind are rows
 
@@ -89,11 +89,11 @@ def _sparsely(search: Search, method: str) -> None:
         search.lottery_lp(method == "lp" and not (program.sure and _atoms(program) > _SMALL_LP))
         search.plainest()
     except SolverError:
-        if program.types > _FEW_TYPES and not record.feasible:
+        if program.types > MOST_TYPES and not record.feasible:
             raise
     record.stage("LP", "with lotteries")
     unfinished = not (record.settled or record.solution.stopped or program.sure)
-    if unfinished and program.types <= _FEW_TYPES:
+    if unfinished and program.types <= (_FEW_TYPES if record.feasible else MOST_TYPES):
         _in_general(search, method)
 
 
