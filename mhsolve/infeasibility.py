@@ -33,12 +33,14 @@ def why_infeasible(problem: Problem, chosen: Plan, model: Model, proof: Any, run
         solution, certificate = solver(model.program)
         return (model, solution) if certificate.status == "infeasible" else None
 
+    # Such a model's reason gives a range, which would be wrong once a constraint is dropped.
+    own = model.explain(proof, solver) if getattr(model, "explains_as_stated", False) else ""
     for constraint in problem.constraints:
         others = tuple(c for c in problem.constraints if c is not constraint)
         if found := still_infeasible(replace(problem, constraints=others)):
             problem, (model, proof) = replace(problem, constraints=others), found
     if not problem.constraints:
-        return model.explain(proof, solver)
+        return own or model.explain(proof, solver)
 
     names = [f"{c.kind}.{c.name}" for c in problem.constraints]
     against = ""
@@ -50,6 +52,8 @@ def why_infeasible(problem: Problem, chosen: Plan, model: Model, proof: Any, run
     else:
         conflict = f"the constraints {', '.join(names[:-1])} and {names[-1]} at once"
         remedy = "Relax one of them"
+    if own:
+        return f"{own} The obstacle is {conflict}."
     return f"No contract meets {conflict}{against}. {remedy}, or widen the ranges."
 
 

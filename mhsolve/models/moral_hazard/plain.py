@@ -19,6 +19,7 @@ from mhsolve.certificate.verdict import Violation
 from mhsolve.errors import refusal
 from mhsolve.models import base
 from mhsolve.models.constraints import Constraints, averaged_names, constraint_prices, local_fault
+from mhsolve.models.moral_hazard.effort_grid import between_points, top_warnings
 from mhsolve.program.block import Block
 from mhsolve.program.family import Family
 from mhsolve.program.part import Part
@@ -147,9 +148,10 @@ class MoralHazard:
 
     def describe(self, solution: Solution, audit: Audit) -> dict[str, Any]:
         problem, program = self.problem, self.program
-        rows, blocks, incentives = [], [], []
+        rows, blocks, incentives, told = [], [], [], []
         for contract, mass, own in zip(solution.contracts, solution.masses, audit.statements):
             block = program.block(contract.block)
+            told.append((block, contract, mass, own))
             at, pay = recommended(problem, block), dict(zip(self.space.names, contract.x.T))
             rows += base.outcome_rows(problem, block, at, contract.cell, pay, contract.share, mass)
             binding = base.binding_deviations(problem, program, solution, block, own)
@@ -165,14 +167,16 @@ class MoralHazard:
             )
         totals = solution.masses @ [own.totals for own in audit.statements]
         price = float(base.reported_prices(program, solution)[1 : self.first_average].sum())
-        about = [{"recommended": told["at"]} for told in blocks]
+        about = [{"recommended": each["at"]} for each in blocks]
         priced = constraint_prices(problem, program, solution, audit, about)
-        return self._terms(solution, audit) | {
+        terms = self._terms(solution, audit)
+        return terms | {
             "contract": rows,
             "agent_utility": float(totals[AGENT]),
             "principal_utility": float(totals[PRINCIPAL]),
             "multipliers": {self._row_name: price, "incentives": incentives} | priced,
-            "notes": self.notes,
+            "notes": self.notes + between_points(problem, told),
+            "warnings": terms.get("warnings", []) + top_warnings(problem, told),
             "expected": base.expectations(rows),
             "recommendations": blocks,
             "actions": {name: a.tolist() for name, a in problem.action.columns().items()},
