@@ -6,6 +6,8 @@ and no slope is infinite. Each is scaled so that the curvature is about 1.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mhsolve.arrays import Floats, Ints
@@ -13,13 +15,23 @@ from mhsolve.program.part import Part
 from mhsolve.program.space import Box
 
 _EDGE = 1e-10  # of the choices' size: SQP stays this far from an end, where a slope may be infinite
+_CLEAR = 1e-4  # likewise, where a curvature is measured
 
 
 class Coordinates:
     def __init__(
-        self, part: Part, variants: Ints, x: Floats, chance: Floats, box: Box | None = None
+        self,
+        part: Part,
+        variants: Ints,
+        x: Floats,
+        chance: Floats,
+        box: Box | None = None,
+        bends: Callable[[Floats], Floats] | None = None,
     ) -> None:
-        """The choices x stay within `box`, which by default is all that their cells allow."""
+        """The choices x stay within `box`, which by default is all that their cells allow.
+
+        `bends` gives the Lagrangian's second derivative in each choice, if that is known.
+        """
         space = self.space = part.space
         box = self.box = box or part.cells.box(variants)
         self.x, self.variants, self.axes = x, variants[:, -1:], np.flatnonzero(space.free)
@@ -29,6 +41,10 @@ class Coordinates:
             usual = 8 * (chance @ abs(x)) / (chance.sum() or 1)
             size = np.where(usual > 1e-8 * space.width, np.minimum(usual, space.width), space.width)
             self.scale = spread * size[self.axes] / 4
+            if bends is not None:
+                room = np.minimum(_CLEAR * size, (box.high - box.low) / 2)
+                bend = abs(bends(np.clip(x, box.low + room, box.high - room)))[:, self.axes]
+                self.scale = np.fmin(np.fmax(bend**-0.5, 1e-3 * self.scale), 10 * self.scale)
             edge = np.minimum(_EDGE * size, (box.high - box.low) / 2)
             limits = box.low + edge, box.high - edge
             inner = np.where(space.free, np.clip(x, *limits), x)

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -18,6 +19,8 @@ import numpy as np
 from mhsolve.arrays import Floats, Ints
 from mhsolve.certificate.audit import audit
 from mhsolve.program.block import Block, Contract
+from mhsolve.program.family import Lagrangian
+from mhsolve.program.part import Part
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Multipliers, Solution
 from mhsolve.program.space import Box
@@ -34,11 +37,20 @@ _MOST_ROUNDS = 12
 _NOISE = 1e-13
 
 
+def _bends(part: Part, weights: Floats, variants: Ints, x: Floats) -> Floats:
+    return np.einsum("nt,ntdd->nd", weights, part.curves(variants, x, 2))
+
+
 class _Carried:
     """One block's variables: its mass, the shares of its mixed cells, then its choices."""
 
-    def __init__(self, block: Block, contract: Contract, rows: Ints, pin: bool) -> None:
-        """With `pin`, choices that are on the ends of their pieces stay there."""
+    def __init__(
+        self, block: Block, contract: Contract, rows: Ints, lagrangian: Lagrangian, pin: bool
+    ) -> None:
+        """The Lagrangian, in the objective's unit, only sets the variables' scales.
+
+        With `pin`, choices that are on the ends of their pieces stay there.
+        """
         self.block, self.contract, self.rows = block, contract, rows
         self.mixed = np.flatnonzero(np.bincount(contract.cell)[contract.cell] > 1)
         cells = contract.cell[self.mixed]
@@ -47,13 +59,15 @@ class _Carried:
         self.size = self.shares.stop
         self.parts: list[tuple[Ints | slice, Coordinates, slice]] = []
         self.walls: list[tuple[Walls, int]] = []  # with the number of their part
-        for part, atoms, q in block.by_part(contract.cell):
+        for i, (part, atoms, q) in enumerate(block.by_part(contract.cell)):
             chance = block.family.p[block.action, block.setting, q] * contract.share[atoms]
             x = contract.x[atoms]
             box = Pieces(block, part, rows).box(q, x)
             if pin:
                 box = Box(*(np.where((x == box.low) | (x == box.high), x, end) for end in box))
-            coordinates = Coordinates(part, block.variants(part, q), x, chance, box)
+            weights = lagrangian.weights[i][0, q] * contract.share[atoms, None]
+            bends = partial(_bends, part, weights, lagrangian.variants[i][0, q])
+            coordinates = Coordinates(part, block.variants(part, q), x, chance, box, bends)
             if (walls := Walls(block, part, q, x, coordinates.scale)).count:
                 self.walls.append((walls, len(self.parts)))
             own = slice(self.size, self.size + len(coordinates.start))
@@ -116,9 +130,14 @@ class _Mpec:
         pin: bool = False,
     ) -> None:
         self.program = program
-        self.carried = [
-            _Carried(program.block(c.block), c, local[c.block], pin) for c in start.contracts
-        ]
+        self.carried = []
+        assert start.multipliers is not None
+        for contract, mass in zip(start.contracts, start.masses):
+            block, weight = program.block(contract.block), mass / program.row_units[0]
+            priced, mu = start.multipliers.of(block.number)
+            prices = start.multipliers.prices_of(block.number)
+            lagrangian = block.lagrangian(weight * prices, priced, weight * mu)
+            self.carried.append(_Carried(block, contract, local[block.number], lagrangian, pin))
         pools = program.pool[[contract.block for contract in start.contracts]]
         crowded = np.bincount(pools, minlength=len(program.capacity)) > 1
         blocks = [(c.block, c.rows) for c in self.carried]

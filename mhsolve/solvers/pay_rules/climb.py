@@ -26,6 +26,8 @@ _MOST_STEPS = 50
 _CONVERGED = 1e-13  # a gain that is only rounding
 _HOPELESS = 0.02  # a climb ends once its steps promise less than this share of its lag
 _INSIDE = 1e-11  # in the terms' scales: how far from a jump, or from failing a test, a climb stays
+_LEAST_EDGE = 1e-12  # of the scale of pay: how near to a limit a slope is taken
+_BINDING = 1e-9  # a row with less slack than this, in its unit, may carry a price
 _FLAT = 1e-6  # the least curvature of a model
 
 
@@ -34,7 +36,6 @@ class Ends(NamedTuple):
     terms: Floats  # (climbs, terms)
     value: Floats  # (climbs,): the objective, in its unit
     violation: Floats  # (climbs,)
-    mu: Floats  # (climbs, rows)
 
     @property
     def merit(self) -> Floats:
@@ -64,8 +65,7 @@ def climb(
     mu[:, 0], radius = 1, np.ones(count)
     here = program.expand(blocks, terms, mu, np.full(count, 1e-3), known)
     value, violation = _standing(program, here)
-    active = np.full((count, size + 2), quadratic.NONE)
-    active[:, 0] = 0
+    active = _no_rows(count, size)
     sides = np.zeros((count, program.count - program.first_switch))  # 0 while a climb roams
     live = np.flatnonzero(np.isfinite(value) & (size > 0))
     for number in range(_MOST_STEPS):
@@ -92,7 +92,7 @@ def climb(
         if not len(live):
             break
 
-        edge = np.clip(0.01 * step.length**2, 1e-12, 1e-3)
+        edge = np.clip(0.01 * step.length**2, _LEAST_EDGE, 1e-3)
         there = program.expand(blocks[live], step.terms, step.mu, edge, known)
         new_value, new_violation = _standing(program, there)
         gained = new_value - value[live] + charge[going] * (violation[live] - new_violation)
@@ -107,7 +107,30 @@ def climb(
             (terms, value, violation, *here), (step.terms, new_value, new_violation, *there)
         ):
             old[moved] = new[taken]
-    return Ends(blocks, terms, value, violation, mu)
+    return Ends(blocks, terms, value, violation)
+
+
+def multipliers(program: TermProgram, block: int, terms: Floats) -> Floats:
+    """Those of the rows at the end of a climb.
+
+    The climb's own would not do: they also price its trust region, and its last rounding errors.
+    """
+    blocks, known, one = np.array([block]), {block: program.block_rows(block)}, np.ones(1)
+    mu, active = np.eye(1, program.count), _no_rows(1, len(terms))
+    if not len(terms):
+        return mu[0]
+    for _ in range(2):  # the first model has only the objective's curvature
+        near = program.expand(blocks, terms[None], mu, _LEAST_EDGE * one, known)
+        levels = near.rows[:, 0]
+        sides = np.sign(levels[:, program.first_switch :])
+        levels[:, 1 : program.first_switch] *= levels[:, 1 : program.first_switch] > _BINDING
+        mu = _step(program, near, terms[None], sides, one, active).mu
+    return mu[0]
+
+
+def _no_rows(count: int, size: int) -> Ints:
+    """Active rows with which to begin: only the one that keeps the common violation at 0."""
+    return np.tile(np.append(0, np.full(size + 1, quadratic.NONE)), (count, 1))
 
 
 def _standing(program: TermProgram, near: Expansion) -> tuple[Floats, Floats]:
@@ -181,8 +204,8 @@ def _step(
     move = np.clip(x[:, :size] * unit, -reach[:, 0], reach[:, 0])
     target = np.clip(terms + move, schedule.low, schedule.high)
     on_bound = ((mu > 0) & ~trusted)[:, rows:-1]
-    target = np.where(on_bound[:, :size], schedule.low, target)
-    target = np.where(on_bound[:, size:], schedule.high, target)
+    for end, binds in zip((schedule.low, schedule.high), np.hsplit(on_bound, 2)):
+        target = np.where(binds | (abs(target - end) < 1e-3 * _CONVERGED * near.scale), end, target)
     move = target - terms
     mu[:, 0] = 1
     mu[:, program.first_switch : rows] *= sides

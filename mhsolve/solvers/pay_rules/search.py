@@ -20,9 +20,9 @@ from mhsolve.options import SolverOptions
 from mhsolve.program.block import Contract
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Solution
-from mhsolve.solvers.decomposition.best_first import BestFirst
+from mhsolve.solvers.decomposition.pricing import Pricer
 from mhsolve.solvers.hybrid.scales import measured
-from mhsolve.solvers.pay_rules.climb import FEASIBLE, Ends, climb
+from mhsolve.solvers.pay_rules.climb import FEASIBLE, Ends, climb, multipliers
 from mhsolve.solvers.pay_rules.starts import Sampler, hops, plainest, strides
 from mhsolve.solvers.pay_rules.term_program import TermProgram
 from mhsolve.solvers.runner import Runner
@@ -49,14 +49,14 @@ class _Search:
         # The best that each block has reached, feasible or not.
         self.merits, self.terms = np.full(program.blocks, -np.inf), dict[int, Floats]()
 
-    def run(self) -> None:
-        relaxed = replace(self.program, one_block=True, sure_choice=False)
-        self.blocks = BestFirst(relaxed, self.watch, self.options.tolerance)
-        if (first := self.blocks.next_above(-np.inf)) is None:
-            return
-        self._set_scales(first.contracts[0])
+    def run(self, unrestricted: Solution) -> None:
+        assert unrestricted.multipliers is not None
+        relaxed = replace(self.program, sure_choice=False)
+        self.pricer = Pricer(relaxed, self.watch, self.options.tolerance)
+        self.pricer.restart(unrestricted.multipliers.copy())
+        self._set_scales(unrestricted.contracts[0])
         per_block, small = self.options.hybrid.starts, _SMALL // self.smooth.outputs
-        sampled = np.array([first.contracts[0].block])
+        sampled = np.array([unrestricted.contracts[0].block])
         self._sample(sampled, max(2 * per_block, small))
         others = np.setdiff1d(self._contenders(), sampled)
         others = others[:: 1 + len(others) // max(_SAMPLED_BLOCKS, per_block)]
@@ -94,7 +94,7 @@ class _Search:
 
     def _contenders(self) -> Ints:
         """The blocks whose unrestricted value may reach the best so far."""
-        pricer = self.blocks.pricer
+        pricer = self.pricer
         floor = self.value - self.options.tolerance * self.program.row_units[0]
         pricer.next_block(np.full(self.program.blocks, floor))  # which tightens their bounds
         return np.flatnonzero(pricer.values > floor)
@@ -130,8 +130,7 @@ class _Search:
             terms = plainest(self.smooth.schedule, own.setting, ends.terms[i])
             contracts, masses = [self.smooth.contract(own, terms)], np.ones(1)
             if audit(program, contracts, masses, terms).passes(self.options.tolerance / 2):
-                shadow = self.smooth.prices(own.number, ends.mu[i])
-                self.best = Solution(contracts, masses, None, terms=terms, shadow=shadow)
+                self.best = Solution(contracts, masses, None, terms=terms)
                 self.value = program.slack(contracts, masses)[0]
                 break
 
@@ -147,7 +146,7 @@ def _neighbours(live: Ints, block: int, merits: Floats, far: bool) -> Ints:
 
 
 def best_terms(program: Program, options: SolverOptions, watch: Watch) -> Solution:
-    """The program has one family of one part, and local rows of any kind."""
+    """The program has one family of one part, one block in use, and local rows of any kind."""
     free = replace(program, schedule=None, sure_choice=False)
     outcome = Runner(options, watch).run("dw", free)
     unrestricted = outcome.solution
@@ -155,10 +154,15 @@ def best_terms(program: Program, options: SolverOptions, watch: Watch) -> Soluti
         return Solution.empty(unrestricted.multipliers, unrestricted.stopped)
     search, stopped = _Search(program.centred, options, watch), False
     try:
-        search.run()
+        search.run(unrestricted)
     except Stopped:
         stopped = True
     solution = replace(search.best, multipliers=unrestricted.multipliers, final=True)
+    if solution.terms is not None:
+        block = solution.contracts[0].block
+        solution.shadow = search.smooth.prices(
+            block, multipliers(search.smooth, block, solution.terms)
+        )
     solution.stopped, solution.iterations = stopped, search.climbs
     solution.gave_up = not solution.contracts and not stopped
     if outcome.certificate.status != "optimal":
