@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from mhsolve.arrays import Floats
 from mhsolve.models.moral_hazard import measures
+from mhsolve.models.moral_hazard.effort_report import first_order_approach, first_order_words
 from mhsolve.models.moral_hazard.with_types_report import by_type, means_shown, type_prices
 from mhsolve.report.document import (
     Facts,
@@ -73,11 +74,14 @@ def body(result: MoralHazardResult, problem: Problem) -> list[Piece]:
     if problem.types:
         pieces = [*by_type(result, problem), *_contract(result, problem)]
         return [*pieces, *type_prices(result, problem, _temptation)]
-    return [*_terms(result, problem), *contract_and_prices(result, problem)]
+    pieces = [*_terms(result, problem), *contract_and_prices(result, problem)]
+    return [*pieces, *first_order_approach(result)]
 
 
 def _temptation(row: Row) -> str:
     """An incentive constraint, which may be against misreporting output."""
+    if "first_order" in row:
+        return first_order_words(row)
     if not (lies := row.get("misreports")):
         return temptation(row)
     words = " and ".join(f"{point(lie['at'])} as {point(lie['reports'])}" for lie in lies)
