@@ -27,6 +27,7 @@ _LEAST_PROXIMITY = 1e-13  # with less, the factors are all rounding
 _INSIDE = 1e-2  # the furthest that a start is moved from its bounds
 _SHORTEST = 1e-4  # of the longest step: a line search goes no further
 _PATIENCE = 80  # steps without progress
+_LATE = 1e-7  # a barrier below which a quarter as many show that it is stuck
 _NEAR = 1e-5  # an error at which it is plain which maximum is being reached
 _LAST_STEPS = 4  # the same, once only rounding can be in the way
 
@@ -52,6 +53,7 @@ class End(NamedTuple):
     binds: Flags  # the rows whose multiplier outweighs their slack
     error: float  # in the conditions for an optimum
     steps: int
+    beaten: bool = False  # it gave up on `Route.to_beat`
 
 
 @dataclass
@@ -112,12 +114,12 @@ class _Run:
         return f, c
 
     def finished(self, watch: Watch) -> End:
-        best, progress, least = self._end(np.inf), 0, np.inf
+        best, progress, least, beaten = self._end(np.inf), 0, np.inf, False
         for step in range(self.route.most_steps):
             watch.work["Newton steps"] += 1
             watch.check()
             if self._revised():
-                best = self._end(np.inf)
+                best, least, progress = self._end(np.inf), np.inf, step
             now = self.now
             slopes = self.problem.derivatives(now.x, now.z[: self.rows])
             pull = slopes.pattern.transposed_times(slopes.jacobian, now.z)
@@ -132,12 +134,13 @@ class _Run:
                 best = self._end(whole)
             if whole < least / 2:
                 least, progress = whole, step
-            patience = _PATIENCE if best.error > 1e3 * FINE else _LAST_STEPS
+            patience = _PATIENCE if self.mu > _LATE else _PATIENCE // 4
+            patience = patience if best.error > 1e3 * FINE else _LAST_STEPS
             if whole <= self.route.accuracy or step > progress + patience:
                 break
             # Complementarity and the rows' misses bound what is left to gain, near a maximum.
             left = products.sum() + abs(now.z[: self.rows]) @ abs(self._missed(now))
-            if whole < _NEAR and now.f + left < self.route.to_beat:
+            if beaten := bool(whole < _NEAR and now.f + left < self.route.to_beat):
                 break
             while (
                 self.mu > self.last_mu and max(error, abs(products - self.mu).max()) <= 10 * self.mu
@@ -148,7 +151,7 @@ class _Run:
                     now.f, now.c = self._values(now.x)
             if not self._step(slopes, slopes.gradient + pull):
                 break
-        return best._replace(steps=step)
+        return best._replace(steps=step, beaten=beaten)
 
     def _end(self, error: float) -> End:
         now, rows = self.now, self.rows

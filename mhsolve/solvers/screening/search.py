@@ -23,8 +23,10 @@ from mhsolve.solvers.screening.smooth import SmoothProblem
 from mhsolve.solvers.screening.starts import Starts, each_alone, pooling, starts
 
 _ROUGH = 1e-4  # an accuracy that will do for a start
+_EXACT = 1e-10  # an error that the audit will pass
 _CONVERGED = 1e-6  # the error up to which a smooth problem's multipliers mean something
 _GAP = 0.05  # of the tolerance: the LP works on until atoms could gain no more than this
+_CLOSE = 10  # times a rough gap
 _FIRST_POLISH = 1e-2  # the relative gap at which the LP's menu is first handed to Newton's method
 WARM = Route(1e-4, most_steps=80)  # from a menu that is nearly optimal
 
@@ -75,6 +77,16 @@ class Search:
         if (found := self.solved(self.program, start, lies, guide, route)) is None:
             return record.offer(start)
         menu, problem, end = found
+        if end.beaten:
+            return False
+        if not end.error <= _EXACT and problem.has_choices_near_ends(end):
+            # Where slopes are infinite at an end, as for a type who gets nothing, it crawls there.
+            route = WARM._replace(to_beat=route.to_beat)
+            again = self.solved(self.program, menu, problem.lies, guide, route, settling=True)
+            if again is not None and again[2].error < end.error:
+                if bounding and end.error <= _CONVERGED:
+                    record.offer(menu, problem.prices(end), problem.prices(end, tidy=True))
+                menu, problem, end = again
         if not end.error <= _CONVERGED:
             return record.offer(menu)
         tidy = problem.prices(end, tidy=True)
@@ -162,7 +174,10 @@ class Search:
         polish_at, going = _FIRST_POLISH, True
         try:
             while going and lp.rounds < (most_rounds or self.options.dw.max_rounds):
-                going = lp.improve(None if whole else gap or _GAP * record.tolerance)
+                # A rough bound will do, unless it looks like proving the best sure menu optimal.
+                far = lp.bound - record.value > _CLOSE * gap * lp.units.rows[0]
+                wanted = gap if gap and far else _GAP * record.tolerance
+                going = lp.improve(None if whole else wanted)
                 record.solution.iterations += 1
                 if lp.feasible:
                     self.relaxed = program.join(lp.menus), lp.prices

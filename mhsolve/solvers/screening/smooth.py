@@ -69,13 +69,12 @@ class SmoothProblem:
 
         `settling` holds at the end of its range each choice that is all but there.
         """
-        self._settling = settling
         units = Units.at(program, guide)
         self._sizes = bearable(program, guide)
         self.program, self.lies = program, lies
         self._slopes = lru_cache(None)(derivative)
         self._temptations = Temptations(program)
-        self._lay_out(start, pooled)
+        self._lay_out(start, pooled, settling)
         self._own_terms, own_target, own_equal = self._own_rows()
         self._first_lie = program.first_lie + len(own_target)
         self._units, self._stakes = np.append(units.rows, np.ones(len(own_target))), units.liars
@@ -86,7 +85,7 @@ class SmoothProblem:
         self.firm = self._first_lie - 1
         self._write_rows()
 
-    def _lay_out(self, start: Menu, pooled: bool) -> None:
+    def _lay_out(self, start: Menu, pooled: bool, settling: bool) -> None:
         program, self._atoms = self.program, list[_Atoms]()
         columns: list[Floats] = []
         for basket, menu in zip(program.baskets, program.split(start)):
@@ -95,7 +94,7 @@ class SmoothProblem:
             low, high = smooth_box(program, basket, menu)
             if pooled:
                 low[0], high[0], high[1:] = low.max(0), high.min(0), low[1:]
-            if self._settling:
+            if settling:
                 menu = menu._replace(x=_snapped(menu.x, low, high, _NEAR * sizes))
                 high = np.where((menu.x == low) | (menu.x == high), low, high)
             moves = np.column_stack([high - low > _SNAP * sizes, several])
@@ -108,10 +107,11 @@ class SmoothProblem:
                 np.insert(low, low.shape[1], 0, axis=1),
                 np.insert(high, high.shape[1], 2, axis=1),
             )
-            columns.append(np.stack(np.broadcast_arrays(at, *ends, *axes), axis=-1)[moves])
+            near = np.insert(_NEAR * sizes, sizes.shape[1], -1, axis=1)
+            columns.append(np.stack(np.broadcast_arrays(at, near, *ends, *axes), axis=-1)[moves])
             slot = slot[0] + 0 * slot if pooled else slot
             self._atoms.append(_Atoms((*basket.space.names, SHARE), menu.holder, at, slot))
-        at, self._low, self._high, *axes = np.concatenate(columns).T
+        at, self._near, self._low, self._high, *axes = np.concatenate(columns).T
         self._coordinates = Coordinates(*axes)
         self.start, *ends = map(self._coordinates.of, (at, self._low, self._high))
         self.low, self.high = np.minimum(*ends), np.maximum(*ends)
@@ -241,6 +241,11 @@ class SmoothProblem:
         near = np.minimum(end.x - self.low, self.high - end.x) <= _SNAP
         x = np.where(near, _snapped(x, self._low, self._high, np.inf), x)
         return self.program.join([menu.tidied() for menu in self._menus(x)])
+
+    def has_choices_near_ends(self, end: End) -> bool:
+        """Whether `settling` would hold any."""
+        x = self._coordinates.x(end.x)
+        return bool((np.minimum(x - self._low, self._high - x) <= self._near).any())
 
     def height(self, objective: float) -> float:
         """f, where the program's objective is this."""
