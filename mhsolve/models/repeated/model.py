@@ -67,34 +67,32 @@ class RepeatedContract:
         self.program.step(None if form.periods == 1 else self.program.every_node)  # refuses early
 
     def describe(self, policy: Policy, audit: PolicyAudit) -> dict[str, Any]:
-        problem, program, period = self.problem, self.program, policy.periods[0]
+        problem, program, first = self.problem, self.program, audit.first
         entries = [
             self._entries(None if program.horizon is None else t, each, values.tolist())
             for t, (each, values) in enumerate(zip(policy.periods, audit.values), 1)
         ]
-        first = audit.first
         opening, own = entries[0][first], audit.audits[0][first]
-        step = policy.first_step(program)
+        solution = policy.periods[0].solutions[first]
+        masses, over_time = history.described(problem, self.steps.promise, audit, entries)
         notes = [*self.steps.notes, *promises.dropped(problem, program, policy)]
-        if np.isnan(audit.break_even):
+        fields = {
+            "contract": opening["contract"],
+            "expected": opening["expected"],
+            "agent_utility": float(own.rows[PROMISE]),
+            "principal_utility": audit.objective,
+            "multipliers": self._multipliers(policy.first_step(program), solution, own),
+            "bellman_residual": float(audit.residual),
+            "value_error": float(audit.value_error),
+            "policy": [entry for some in entries for entry in some],
+            "warnings": promises.piles(program, policy, masses, self.steps.promise),
+        } | over_time
+        if np.isfinite(audit.break_even):
+            fields["break_even_promise"] = audit.break_even
+        elif np.isnan(audit.break_even):
             reason = "the run was stopped" if policy.stopped else "its search did not finish"
             notes.append(f"The break-even promise is not known, since {reason}.")
-        even = {"break_even_promise": audit.break_even} if np.isfinite(audit.break_even) else {}
-        return (
-            even
-            | {
-                "contract": opening["contract"],
-                "expected": opening["expected"],
-                "agent_utility": float(own.rows[PROMISE]),
-                "principal_utility": audit.objective,
-                "multipliers": self._multipliers(step, period.solutions[first], own),
-                "bellman_residual": float(audit.residual),
-                "value_error": float(audit.value_error),
-                "policy": [entry for some in entries for entry in some],
-                "notes": notes,
-            }
-            | self._over_time(policy, audit, entries, first)
-        )
+        return fields | {"notes": notes + over_time["notes"]}
 
     def _entries(self, t: int | None, period: Period, values: list[float]) -> list[base.Row]:
         problem, nodes = self.problem, period.nodes
@@ -107,39 +105,6 @@ class RepeatedContract:
                 nodes.state.tolist(), nodes.promise.tolist(), values, rows
             )
         ]
-
-    def _over_time(
-        self, policy: Policy, audit: PolicyAudit, entries: list[list[base.Row]], first: int
-    ) -> dict[str, Any]:
-        problem, forever, name = self.problem, self.program.horizon is None, self.steps.promise
-        endings = [ending.name for ending in problem.endings]
-        chains = audit.chains * problem.formulation.history if forever else audit.chains
-        masses, ended = history.followed(chains, first, len(endings))
-        contracts = [[entry["contract"] for entry in some] for some in entries]
-        nodes = [
-            [
-                [{"at": entry["state"] | {name: entry["promise"]}, "probability": 1}]
-                for entry in some
-            ]
-            for some in entries
-        ]
-        groups = {"promise": (nodes, (name,)), "state": (nodes, problem.state.names)}
-        groups |= {
-            "pay": (contracts, problem.choice.names),
-            "input": (contracts, problem.input.names),
-        }
-        groups |= {"action": (contracts, problem.action.names)}
-        fields: dict[str, Any] = {
-            "distributions": {
-                group: history.distribution(rules, masses, names)
-                for group, (rules, names) in groups.items()
-                if names or group == "action"
-            },
-            "ended": dict(zip(endings, ended.T.tolist())),
-        }
-        if forever:
-            fields["long_run"] = history.long_run(chains[0], first, entries[0], endings)
-        return fields | {"warnings": promises.piles(self.program, policy, masses, name)}
 
     def _told(self, block: Block) -> dict[str, float]:
         problem = self.problem

@@ -55,7 +55,7 @@ def piles(
 ) -> list[str]:
     """Warn of each end of the grid that the path piles up on, though contracts could go past it.
 
-    `masses` are on the nodes of each period from the first, and perhaps then in the long run.
+    `masses` are on the nodes of each period from the first.
     """
     grid, warnings = program.promises, []
     if len(grid) < 2:

@@ -68,13 +68,13 @@ class Steps:
         """Each side's lifetime utility, less the principal's continuation; and the constraints."""
         problem, promise = self.static, self.next_promise(last)
         assert problem.principal is not None and problem.agent is not None
-        sold = after_ending(problem.endings, [e.principal.expr for e in problem.endings])
+        ends = problem.endings
+        sold = after_ending(ends, [e.principal.expr for e in ends])
         utilities = [
-            replace(formula, expr=plus(formula.expr, discount * later))
-            for formula, discount, later in (
-                (problem.principal, self.principal_discount, sold),
-                (problem.agent, self.discount, promise),
-            )
+            _lifetime(
+                problem.principal, self.principal_discount * sold, [e.principal for e in ends]
+            ),
+            _lifetime(problem.agent, self.discount * promise, [e.agent for e in ends]),
         ]
         return utilities, [
             _restated(c, c.formula.expr.substitute({self.promise: promise}))
@@ -187,6 +187,12 @@ class Steps:
         rhs = np.zeros(PROMISE + 1 + len(averaged_names(self.static)))
         rhs[PROMISE] = promises[len(promises) // 2]
         return Program((family,), rhs, np.arange(len(rhs)) == PROMISE, np.ones(1))
+
+
+def _lifetime(flow: Formula, later: Expr, at_endings: Sequence[Formula]) -> Formula:
+    """A fault in it may lie in any of the formulas that vary."""
+    places = [flow.place, *(formula.place for formula in at_endings if formula.expr.names)]
+    return replace(flow, place=" or ".join(places), expr=plus(flow.expr, later))
 
 
 def _restated(constraint: Constraint, expr: Expr) -> Constraint:

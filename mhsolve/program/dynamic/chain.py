@@ -6,12 +6,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mhsolve.arrays import Flags, Floats, Ints
+from mhsolve.arrays import Floats, Ints
 from mhsolve.program.dynamic.step import Moves
 
 _MOST_DENSE = 400  # nodes; beyond this, sparse factors repay the import of scipy.sparse
-_PATIENCE = 1e7  # periods: the mean length of each leap toward the long run
-_LEAPS = 60
+MOST_IN_LONG_RUN = 4_000  # nodes that the path can reach; their moves then take 128 MB
 _NO_CHANCE = 1e-12  # a move or a mass below this is rounding, and the long run leaves it out
 
 
@@ -53,51 +52,56 @@ class Chain:
 
         return present_value
 
-    def long_run(self, first: int, endings: int) -> tuple[Floats, Floats]:
-        """The limit of the average distribution over time, and the chance of each ending."""
-        moves, size = self.moves.among(self.moves.chance > _NO_CHANCE), self.nodes
-        exits = self.exits.among(self.exits.chance > _NO_CHANCE)
-        group = _closed_classes(moves, exits.node, first, size)
-        staying = group[moves.node] == group[moves.target]
-        (node, target, chance), entering = moves.among(staying), moves.among(~staying)
-        going_on = 1 - 1 / _PATIENCE
-        solve = _factored(size, target, node, going_on * chance)
-        mass, ended = np.eye(1, size, first)[0], np.zeros(endings)
-        for _ in range(_LEAPS):
-            visits = np.maximum(solve(mass), 0)
-            before, mass = mass, visits * (1 - going_on)
-            # A closed class keeps all its mass, which rounding would not let it do.
-            held, found = (np.bincount(group, x)[group] for x in (before, mass))
-            mass *= np.divide(held, found, out=np.ones(size), where=(group > 0) & (found > 0))
-            mass += going_on * entering.arrivals(visits, size)
-            ended += going_on * exits.arrivals(visits, endings)
-            if abs(mass - before).sum() < _NO_CHANCE / 10:
-                break
-        total = mass.sum() + ended.sum()
-        return np.where(mass > _NO_CHANCE, mass / total, 0.0), ended / total
+    def long_run(self, first: int, endings: int, order: Ints) -> tuple[Floats, Floats] | None:
+        """The limit of the average distribution over time, and the chance of each ending.
+
+        It is quickest if moves are mostly between neighbours in `order`. None if it is too large.
+        """
+        moves, exits = (some.among(some.chance > _NO_CHANCE) for some in (self.moves, self.exits))
+        seen = np.arange(self.nodes) == first
+        while len(new := moves.target[seen[moves.node] & ~seen[moves.target]]):
+            seen[new] = True
+        nodes = order[seen[order]]
+        if (size := len(nodes)) > MOST_IN_LONG_RUN:
+            return None
+        place = np.zeros(self.nodes, int)
+        place[nodes] = np.arange(size)
+        moves, exits = (some.among(seen[some.node]) for some in (moves, exits))
+        chances = np.zeros((size + 1, size + endings))
+        np.add.at(chances, (place[moves.node], place[moves.target]), moves.chance)
+        np.add.at(chances, (place[exits.node], size + exits.target), exits.chance)
+        chances[size, place[first]] = 1
+        mass = np.zeros(self.nodes)
+        mass[nodes], ended = _limit(chances)
+        return np.where(mass > _NO_CHANCE, mass, 0.0), ended
 
 
-def _closed_classes(moves: Moves, leaking: Ints, first: int, size: int) -> Ints:
-    """Numbers from 1 for the classes that the path may enter and never leave; 0 elsewhere."""
+def _limit(chances: Floats) -> tuple[Floats, Floats]:
+    """Of a chain whose last row is where it starts, and whose further columns are endings.
 
-    def reached(seeds: Ints | int, source: Ints, target: Ints) -> tuple[Flags, int]:
-        """And one of the farthest."""
-        seen, farthest = np.zeros(size, bool), np.atleast_1d(seeds)
-        seen[farthest] = True
-        while len(new := target[seen[source] & ~seen[target]]):
-            seen[new], farthest = True, new
-        return seen, int(farthest[-1]) if len(farthest) else 0
-
-    forward, backward = (moves.node, moves.target), (moves.target, moves.node)
-    group, (open_, node) = np.zeros(size, int), reached(first, *forward)
-    open_ &= ~reached(leaking, *backward)[0]
-    while open_.any():
-        node = node if open_[node] else int(open_.argmax())
-        (after, farthest), (before, _) = reached(node, *forward), reached(node, *backward)
-        if before[after].all():
-            group[after] = group.max() + 1
-        open_, node = open_ & ~before, farthest
-    return group
+    This is the elimination of Grassmann, Taksar and Heyman (1985). It never subtracts, so it keeps
+    its digits however rarely a group of nodes is left. One node of each closed class survives it.
+    """
+    size, eliminated = len(chances) - 1, []
+    for node in range(size):
+        chances[node, node] = 0
+        if len(targets := np.flatnonzero(chances[node])):
+            sources, leaving = np.flatnonzero(chances[:, node]), chances[node, targets]
+            entering, total = chances[sources, node], leaving.sum()
+            chances[sources[:, None], targets] += entering[:, None] * (leaving / total)
+            chances[node, targets] = chances[sources, node] = 0
+            eliminated.append((node, sources, entering, total))
+    absorbed = chances[size, :size]
+    visits, survivor = np.append(1.0 * (absorbed > 0), 0), np.arange(size + 1)
+    for node, sources, entering, total in reversed(eliminated):
+        if (arriving := visits[sources] * entering).any():
+            survivor[node] = survivor[sources[arriving.argmax()]]
+            if (inflow := arriving.sum()) > total:  # keeps the class's visits from overflowing
+                visits[survivor == survivor[node]] *= total / inflow
+            visits[node] = min(inflow, total) / total
+    totals = np.bincount(survivor, visits)[survivor]
+    shares = np.divide(visits, totals, out=0 * visits, where=totals > 0)
+    return shares[:size] * absorbed[survivor[:size]], chances[size, size:]
 
 
 def _factored(size: int, row: Ints, column: Ints, entries: Floats) -> Callable[[Floats], Floats]:
