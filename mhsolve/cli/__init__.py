@@ -5,6 +5,7 @@ Shell loops start it thousands of times, so each command imports what it needs o
 
 from __future__ import annotations
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -15,6 +16,8 @@ from mhsolve.cli.streams import prepare_streams, tell
 from mhsolve.errors import ProblemError, failure
 from mhsolve.sweeping import THREAD_VARIABLES
 
+_OBJECTS_PER_COLLECTION = 20_000
+
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit code."""
@@ -22,9 +25,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for variable in THREAD_VARIABLES:
         os.environ.setdefault(variable, "1")
     prepare_streams()
-    code = _guarded(list(sys.argv[1:] if arguments is None else arguments))
-    if arguments is None:
-        _leave_if_held_up(code)
+    if arguments is not None:
+        return _guarded(list(arguments))
+    # The process is ours. Imports make many objects and no garbage, so look for it less often,
+    # and not at all on the way out.
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    code = _guarded(sys.argv[1:])
+    _leave_if_held_up(code)
+    gc.freeze()
     return code
 
 
