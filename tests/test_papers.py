@@ -150,7 +150,7 @@ def test_latex_compiles_within_the_page(tmp_path):
 def test_a_few_outputs_are_points_and_each_colour_has_a_key():
     pay, options = solved("prescott").plot().axes
     assert [line.get_linestyle() for line in pay.lines] == ["None"] * 2
-    keyed = {key.get_color() for key in pay.get_legend().legend_handles}
+    keyed = {key.get_color() for key in pay.figure.legends[0].legend_handles}
     assert keyed == {line.get_color() for line in (*pay.lines, *options.lines)}
 
 
@@ -198,3 +198,10 @@ def test_a_sweep_plots_the_columns_asked_for(tmp_path):
     assert "agent utility" in figure and "z = 0.55" in figure and "objective" not in figure
     assert "Did you mean 'expected.z'?" in cli(*sweep, "--plot-columns", "expected_z").err
     assert "Add --plot" in cli(*sweep[:-2], "--plot-columns", "objective").err
+
+
+def test_a_map_has_its_ticks_at_the_values_and_its_axes_in_words():
+    axes = {"formulation.reservation_utility": [1, 2.5], "gamma": [0.3, 0.5, 0.7]}
+    panel = drawn("karaivanov", axes, columns=["objective"]).axes[0]
+    assert [list(panel.get_xticks()), list(panel.get_yticks())] == list(axes.values())
+    assert panel.get_xlabel() == "reservation utility"

@@ -8,7 +8,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from mhsolve.report.document import number
-from mhsolve.report.plots.canvas import COLOURS, DASHES, MARKERS, key
+from mhsolve.report.plots.canvas import COLOURS, DASHES, MARKERS, key_below
 from mhsolve.report.schedule import Row, by_variables, share
 
 MOST_SERIES = len(COLOURS)
@@ -78,4 +78,4 @@ def schedules(panel: Axes, series: dict[str, list[Row]], outputs: Sequence[str],
     panel.set(title=title, xlabel=f"output {', '.join(outputs)}", ylabel=pay)
     if len(every) <= _FEW:
         panel.margins(0.12)
-    key(panel)
+    key_below(panel)  # inside, a key's marker would lie among the points, or hide one

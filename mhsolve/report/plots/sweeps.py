@@ -27,6 +27,7 @@ from mhsolve.spec.problem import Problem
 _SOLVED = ("optimal", "feasible")
 _MOST_PANELS = 4
 _MARKED = 30  # a line through more points than this has no markers
+_TICKED = 6  # a map with so few values on an axis has a tick for each
 _NAME_LETTERS = 24
 _DECADES = 3  # an axis that spans as many, in steps that grow, is logarithmic
 
@@ -111,6 +112,9 @@ class Sweep:
         (across, first), (up, second) = self.axes.items()
         x, columns = _positions(panel, "x", across, first)
         y, lines = _positions(panel, "y", up, second)
+        for axis, at, settings in ((panel.xaxis, x, first), (panel.yaxis, y, second)):
+            if len(at) <= _TICKED and _is_numeric(settings):  # or ticks would mark the borders
+                axis.set_ticks(at, [number(value, 3) for value in at])
         cells = values.reshape(len(first), len(second))[np.ix_(columns, lines)].T
         return panel.pcolormesh(_edges(x), _edges(y), cells, rasterized=True, **style)
 
@@ -141,7 +145,9 @@ def _without_rounding(problem: Problem, rows: list[Row]) -> list[Row]:
         for side, formula in (("agent", problem.agent), ("principal", problem.principal)):
             size = term_size(formula, problem, [{"at": means, "probability": 1.0}])
             sizes[f"{side}_utility"] = size
-    return [row | {c: cleaned(row[c], size) for c, size in sizes.items() if c in row} for row in rows]
+    return [
+        row | {c: cleaned(row[c], size) for c, size in sizes.items() if c in row} for row in rows
+    ]
 
 
 def _usual(problem: Problem, sweep: Sweep) -> list[str]:
@@ -203,7 +209,8 @@ def _halfway(x: Floats) -> Floats:
 
 def _positions(panel: Axes, side: str, name: str, values: Sequence[Any]) -> tuple[Floats, Any]:
     """Where an axis's values go, ascending, and the order that puts them so."""
-    panel.set(**{f"{side}label": name})
+    key = name.removeprefix("formulation.")  # the user's own names stay as they are
+    panel.set(**{f"{side}label": name if key == name else _label(key)})
     if _is_numeric(values):
         x, order = np.unique(np.array(values, float), return_index=True)
         if _is_geometric(x):
