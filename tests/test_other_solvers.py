@@ -57,3 +57,10 @@ def test_a_plain_export_says_who_needs_the_flag(tmp_path):
     assert re.search(
         "CBC.*GLPK.*--minimise", cli("export", example("textbook"), tmp_path / "a").err
     )
+
+
+def test_a_program_too_large_to_write_is_told_a_remedy_that_works(tmp_path):
+    export = ["export", example("karaivanov"), tmp_path / "a.mps"]
+    refused = cli(*export, "--set", "solver.lp.max_nonzeros=100")
+    assert refused.code == 2 and "max_nonzeros" in refused.err and "--method" not in refused.err
+    assert cli(*export, "--set", "solver.lp.max_nonzeros=100000").code == 0

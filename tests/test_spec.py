@@ -335,3 +335,18 @@ def test_a_number_that_reaches_only_utilities_and_levels_has_nothing_read_again(
     assert reload(problem, {"alpha": 0.5}).parsed is not problem.parsed
     with pytest.raises(ProblemError, match="infinite at U = 0"):
         reload(problem, {"U": 0})
+
+
+@pytest.mark.parametrize(
+    ("typed", "meant"),
+    [
+        ("care=[low, high]", ("care", ["low", "high"])),
+        ("p=[1 - max(z, 0),z,0.5]", ("p", ["1 - max(z, 0)", "z", 0.5])),
+        ("'gamma=0.3'", ("gamma", 0.3)),
+        ("'γ'='a'", ("'γ'", "a")),
+        ("title=[a, b]", ("title", "[a, b]")),
+        ("c=[0:0.5:1]", ("c", "[0:0.5:1]")),
+    ],
+)
+def test_settings_as_shells_leave_them(typed, meant):
+    assert parse_setting(typed) == meant

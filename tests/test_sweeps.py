@@ -349,6 +349,7 @@ def test_two_sweeps_cannot_share_a_file(tmp_path):
 
 def test_a_script_needs_no_main_guard(tmp_path):
     (tmp_path / "study.py").write_text(
+        "import pathlib, sys\nsys.path.append(pathlib.Path('code'))\n"
         f"import mhsolve, numpy\nproblem = mhsolve.load({KARAIVANOV!r})\n"
         "print(len(mhsolve.sweep(problem, {'gamma': numpy.linspace(0.2, 0.8, 4)}, jobs=2)))"
     )
@@ -408,3 +409,10 @@ def test_dask_logs_no_traceback_while_a_cluster_is_open(monkeypatch, module):
         log.error("plain")
     log.error("after", exc_info=OSError())
     assert [call.args[0].msg for call in heard.handle.call_args_list] == ["plain", "after"]
+
+
+def test_any_key_that_takes_one_number_may_have_linspace_or_a_list():
+    axes = parse_axes(
+        ["'c.points=linspace(10,20,3)'", "z.max=[0.8,0.9]", "grids.output.step=[1,2]"]
+    )
+    assert list(axes.values()) == [[10, 15, 20], [0.8, 0.9], [[1, 2]]]

@@ -20,8 +20,6 @@ from mhsolve.sweeping.job import Job, Row
 from mhsolve.sweeping.journal import Lines
 from mhsolve.sweeping.running import FORMATS, make_job, run_job
 
-_LEVELS = ("formulation.reservation_utility", "formulation.wealth")
-
 
 def sweep(
     file: str,
@@ -41,7 +39,7 @@ def sweep(
     delivery = Delivery(form, output, [file], FORMATS, plot)
     problem = load_problem(file, settings, delivery)
     numbers = [name for name, value in problem.parameters.items() if isinstance(value, int | float)]
-    job = make_job(problem, parse_axes(vary, [*numbers, *_LEVELS]), method, time_limit)
+    job = make_job(problem, parse_axes(vary, numbers), method, time_limit)
     warn(filter(None, map(matlab_doubt, vary)))
     axes = {job.axis_columns[name]: x for name, x in job.axes.values.items() if len(x) > 1}
     if plot and len(axes) not in (1, 2):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import tomllib
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -20,14 +21,40 @@ Document = dict[str, Any]
 
 def parse_setting(setting: str) -> tuple[str, Any]:
     """`NAME=VALUE` as a pair. The value is read as TOML, and failing that as a string."""
-    name, equals, text = (part.strip() for part in setting.partition("="))
-    if not (name and equals and text):
+    name, text = sides(setting)
+    if not (name and text):
         raise refusal(f"--set {setting}", "expected NAME=VALUE, such as gamma=0.3 or c.points=81.")
+    return name, _value(text, may_be_list=name != "title")
+
+
+def sides(setting: str) -> tuple[str, str]:
+    """The texts on each side of the first `=`. Windows' cmd leaves single quotes round them."""
+    if quoted := re.fullmatch(r"'([^'=]*=.*)'", setting):
+        setting = quoted[1]
+    name, _, text = setting.partition("=")
+    return name.strip(), text.strip()
+
+
+def _value(text: str, may_be_list: bool = True) -> Any:
     try:
         (value,) = tomllib.loads(f"value = {text}").values()
     except (ValueError, RecursionError):
-        return name, text
-    return name, value if isinstance(value, int | float | str | list | dict) else text
+        # A shell strips the quotes from care=["low","high"].
+        is_bracketed = may_be_list and text.startswith("[") and text.endswith("]")
+        items = [item.strip() for item in listed(text[1:-1])] if is_bracketed else []
+        return [_value(item, False) for item in items] if len(items) > 1 and all(items) else text
+    return value if isinstance(value, int | float | str | list | dict) else text
+
+
+def listed(text: str) -> Iterator[str]:
+    """Split at the commas that are outside brackets and quotes."""
+    depth = start = 0
+    for token in re.finditer(r"\"[^\"]*\"|'[^']*'|[\[\](){},]", text):
+        depth += (token[0] in "[({") - (token[0] in "])}")
+        if token[0] == "," and not depth:
+            yield text[start : token.start()]
+            start = token.end()
+    yield text[start:]
 
 
 def apply_overrides(document: Document, overrides: Mapping[str, Any]) -> Document:
@@ -88,6 +115,9 @@ def _paths(table: Document, prefix: str = "") -> Iterator[str]:
 
 def _suggestion(document: Document, keys: list[str]) -> str:
     head, rest = keys[0], "".join(f".{key}" for key in keys[1:])
+    whole = head.partition("[")[0]
+    if isinstance(_table(document, "parameters").get(whole), list):
+        return f"Set the whole list, as in {whole}={_table(document, 'parameters')[whole]}."
     if head in _table(document, "parameters"):
         return f"'{head}' is a parameter, and has no keys."
     inner = [path for path in _paths(document) if path.endswith(f".{head}")] or homes(head)

@@ -243,7 +243,8 @@ class Section:
         self.entries: dict[str, Any] = {} if self.broken else entries
         self.misspelt: set[str] = set()  # keys that an unknown key was probably meant to be
         if self.broken:
-            reader.fail(place, f"expected a table of keys, but found {describe(entries)}.")
+            remedy = f"Write {place.rpartition('.')[2]} = {{ NAME = VALUE }}."
+            reader.fail(place, f"expected a table of keys, but found {describe(entries)}. {remedy}")
 
     def __contains__(self, key: str) -> bool:
         return key in self.entries

@@ -53,6 +53,8 @@ def _refusing(name: str) -> Iterator[None]:
     except OSError as error:
         if os.path.isdir(name):
             message = "this is a directory. Name a file in it."
+        elif isinstance(error, PermissionError):  # Windows says so of a file in use
+            message = "the file cannot be read. Close any program that has it open, or copy it."
         else:
             message = f"the file cannot be read: {error.strerror}."
     except UnicodeError:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,12 +14,16 @@ from mhsolve import limits
 from mhsolve.errors import ProblemError, refusal
 from mhsolve.formula.parser import parse
 from mhsolve.report.document import counted, number
-from mhsolve.spec.overrides import parse_setting
+from mhsolve.spec.overrides import listed, parse_setting, sides
 from mhsolve.spec.plain import plain
 from mhsolve.spec.spacing import by_count
 
 _FORMS = "NAME=V1,V2,... or NAME=MIN:MAX:POINTS, such as gamma=0.1:0.9:9"
 _RANGE = re.compile(r"[^\"'\[{]*:.*")
+_ONE_NUMBER = re.compile(
+    r"(?!grids\.\w+\.\w+$).+\.(min|max|points|step)"
+    r"|formulation\.(reservation_utility|wealth|(principal_)?discount|initial_promise|periods)"
+)
 _LISTED = 9
 _MOST_STEPS = 50  # someone who steps through a range seldom takes more
 
@@ -64,15 +68,15 @@ def _some(values: Sequence[Any]) -> str:
 
 
 def parse_axes(texts: Iterable[str], numbers: Container[str] = ()) -> dict[str, list[Any]]:
-    """The values of each `--vary`. `numbers` are the names that take one number each."""
+    """The values of each `--vary`. `numbers` are the parameters that take one number each."""
     axes: dict[str, list[Any]] = {}
     for text in texts:
         place = f"--vary {text}"
-        name, _, values = (part.strip() for part in text.partition("="))
-        if name in numbers:
+        name, values = sides(text)
+        if name in numbers or _ONE_NUMBER.fullmatch(name):
             values = _unwrapped(values)
         is_range = _RANGE.fullmatch(values) is not None
-        parts = [part.strip() for part in (values.split(":") if is_range else _listed(values))]
+        parts = [part.strip() for part in (values.split(":") if is_range else listed(values))]
         if not name or not all(parts) or (is_range and len(parts) != 3):
             raise refusal(place, f"expected {_FORMS}.")
         if name in axes:
@@ -85,14 +89,14 @@ def parse_axes(texts: Iterable[str], numbers: Container[str] = ()) -> dict[str, 
 def _unwrapped(values: str) -> str:
     """`linspace(0, 1, 11)` or `[0.3, 0.5]` in our form. For a grid, each would be one value."""
     if spaced := re.fullmatch(r"(?:np\.|numpy\.)?linspace\((.*)\)", values):
-        return ":".join(_listed(spaced[1]))
-    listed = re.fullmatch(r"\[([^\[\]]*)\]", values)
-    return listed[1] if listed else values
+        return ":".join(listed(spaced[1]))
+    bracketed = re.fullmatch(r"\[([^\[\]]*)\]", values)
+    return bracketed[1] if bracketed else values
 
 
 def matlab_doubt(text: str) -> str | None:
     """A warning, if a `--vary` that `parse_axes` took was likely meant as START:STEP:STOP."""
-    name, _, values = (part.strip() for part in text.partition("="))
+    name, values = sides(text)
     if not _RANGE.fullmatch(values) or values.count(":") != 2:
         return None
     start, step, stop = (_value(part.strip()) for part in values.split(":"))
@@ -117,17 +121,6 @@ def _steps(start: float, step: float, stop: float) -> int:
 
 def _for_steps(name: str, start: float, step: float, stop: float, steps: int) -> str:
     return f"For steps of {step} from {start} to {stop}, write {name}={start}:{stop}:{steps + 1}."
-
-
-def _listed(text: str) -> Iterator[str]:
-    """Split at the commas that are outside brackets and quotes."""
-    depth = start = 0
-    for token in re.finditer(r"\"[^\"]*\"|'[^']*'|[\[\](){},]", text):
-        depth += (token[0] in "[({") - (token[0] in "])}")
-        if token[0] == "," and not depth:
-            yield text[start : token.start()]
-            start = token.end()
-    yield text[start:]
 
 
 def _value(text: str) -> Any:

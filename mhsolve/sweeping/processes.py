@@ -96,7 +96,7 @@ class _Worker:
         from loky import ProcessPoolExecutor
 
         settings = dict.fromkeys(THREAD_VARIABLES, "1") | {
-            "PYTHONPATH": os.pathsep.join(sys.path),
+            "PYTHONPATH": os.pathsep.join(map(str, sys.path)),  # notebooks add Paths to it
             "PYTHONSAFEPATH": "1",  # so that a user's own random.py is not taken for Python's
             "PYTHONFAULTHANDLER": "",  # a crash is reported in its row
         }

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mhsolve.arrays import Floats
-from mhsolve.errors import about, refusal
+from mhsolve.errors import NotApplicableError, about, refusal
 from mhsolve.planning import build_model
 from mhsolve.program.block import Block
 from mhsolve.program.program import Program
@@ -41,12 +41,23 @@ def mps_lines(problem: Problem, minimise: bool = False) -> Iterator[str]:
     with about(problem.source), np.errstate(all="ignore"):
         program = _grid_program(problem)
         if isinstance(program, Program):
-            check_size(program, problem.solver)
+            _check_size(program, problem)
         if not isinstance(program, Program) or program.sure_choice:
             from mhsolve.tools.export_matrix import matrix_lines
 
             return matrix_lines(program, minimise)
     return _written(program, minimise)
+
+
+def _check_size(program: Program, problem: Problem) -> None:
+    try:
+        check_size(program, problem.solver)
+    except NotApplicableError:  # whose remedy, another method, writes no file
+        raise refusal(
+            "grids",
+            f"the program has {program.variables:,} variables and {program.nonzeros:,} nonzeros, "
+            "which is too large to write. Use fewer points, or raise solver.lp.max_nonzeros.",
+        ) from None
 
 
 def _grid_program(problem: Problem) -> Program | WithRows:
