@@ -85,6 +85,7 @@ def draw(kind, seed):
         formula, names = FORMULAS[random.integers(len(FORMULAS))]
         terms = {name: {"min": 0, "max": SENSIBLE[name][1] * loose} for name in names}
         document["contract"] = {"pay": {"c": formula}, "terms": terms}
+        document["formulation"]["lotteries"] = "all" if seed % 3 == 2 else "none"
     if "constraints" in kind:
         lines = constraints.LINES
         kinds = [k for k in lines if random.random() < 0.3] or [pick(random, list(lines))]

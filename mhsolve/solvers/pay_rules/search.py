@@ -51,12 +51,15 @@ class _Search:
 
     def run(self, unrestricted: Solution) -> None:
         assert unrestricted.multipliers is not None
-        relaxed = replace(self.program, sure_choice=False)
-        self.pricer = Pricer(relaxed, self.watch, self.options.tolerance)
-        self.pricer.restart(unrestricted.multipliers.copy())
-        self._set_scales(unrestricted.contracts[0])
+        alone, start = replace(self.program, one_block=True), unrestricted.multipliers.copy()
+        if start.own_prices is None:  # a lottery's prices bound each of its blocks too
+            start.own_prices = np.tile(start.prices, (alone.blocks, 1))
+        self.pricer = Pricer(replace(alone, sure_choice=False), self.watch, self.options.tolerance)
+        self.pricer.restart(start)
+        likeliest = unrestricted.contracts[int(unrestricted.masses.argmax())]
+        self._set_scales(likeliest)
         per_block, small = self.options.hybrid.starts, _SMALL // self.smooth.outputs
-        sampled = np.array([unrestricted.contracts[0].block])
+        sampled = np.array([likeliest.block])
         self._sample(sampled, max(2 * per_block, small))
         others = np.setdiff1d(self._contenders(), sampled)
         others = others[:: 1 + len(others) // max(_SAMPLED_BLOCKS, per_block)]
@@ -146,7 +149,7 @@ def _neighbours(live: Ints, block: int, merits: Floats, far: bool) -> Ints:
 
 
 def best_terms(program: Program, options: SolverOptions, watch: Watch) -> Solution:
-    """The program has one family of one part, one block in use, and local rows of any kind."""
+    """The program has one family of one part, and local rows of any kind."""
     free = replace(program, schedule=None, sure_choice=False)
     outcome = Runner(options, watch).run("dw", free)
     unrestricted = outcome.solution
