@@ -16,7 +16,7 @@ from scipy.optimize import Bounds, minimize
 from mhsolve.arrays import Flags, Floats
 from mhsolve.watch import Watch
 
-_STEPS, _ACCURACY = 200, 1e-12
+STEPS, _ACCURACY = 200, 1e-12
 # Inequalities are relaxed by this much. Rows that bind from both sides, as they do when types pool,
 # otherwise leave SQP no interior to work in.
 _GIVE = 1e-13
@@ -32,7 +32,9 @@ class SmoothProgram(NamedTuple):
     high: Floats
 
 
-def maximise(program: SmoothProgram, start: Floats, watch: Watch) -> tuple[Floats, Floats]:
+def maximise(
+    program: SmoothProgram, start: Floats, watch: Watch, steps: int = STEPS
+) -> tuple[Floats, Floats]:
     """The last point reached, and an estimate of each row's multiplier."""
     multipliers = np.eye(1, len(program.equal))[0]
     start = np.clip(start, program.low, program.high)
@@ -80,7 +82,7 @@ def maximise(program: SmoothProgram, start: Floats, watch: Watch) -> tuple[Float
             method="SLSQP",
             bounds=Bounds(low, high),
             constraints=[c for c, held in zip(constraints, (equal, unequal)) if len(held)],
-            options={"maxiter": _STEPS, "ftol": _ACCURACY},
+            options={"maxiter": steps, "ftol": _ACCURACY},
         )
     if not np.isfinite(found.x).all():
         return start, multipliers
