@@ -49,7 +49,9 @@ def bound(program: EffortProgram, mesh: Mesh, reached: float, proof: Proof) -> B
     if not is_admissible(program, mesh):
         return Bound(np.inf, True)
     nodes = np.arange(len(mesh.duals))[:, None]
-    heights = envelope(program, mesh, nodes, np.ones(nodes.shape), proof)
+    # Where the action changes the curve of utility, the first-order row is only a difference.
+    proof.proved = program.is_separable or not program.hidden
+    heights = envelope(program, mesh, nodes, np.ones(nodes.shape), proof if proof.proved else None)
     found = Bound(float(heights.max()), proof.proved)
     is_ray = not mesh.duals.prices[0, 0]
     if len(program.actions.free):

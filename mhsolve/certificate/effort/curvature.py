@@ -12,9 +12,11 @@ first-order condition has the technology's slope in it, that takes three derivat
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
-from mhsolve.arrays import Floats, Ints
+from mhsolve.arrays import Flags, Floats, Ints
 from mhsolve.certificate.effort import intervals
 from mhsolve.certificate.effort.intervals import Found, Intervals
 from mhsolve.certificate.proof import Proof
@@ -34,6 +36,8 @@ _MOST_INTERVALS = 6_000
 _FIRST = 24  # intervals along the range
 _BESIDE = 2e-5, 1.6  # of the range, the least distance from the best action; and its growth
 
+Mix = Callable[[Ints, Floats], Duals]  # the multipliers at points of simplices
+
 
 def applies(program: EffortProgram) -> bool:
     """Whether only the technology and the payoffs' factors move with the action."""
@@ -49,8 +53,9 @@ def applies(program: EffortProgram) -> bool:
 
 
 class _Prover:
-    def __init__(self, program: EffortProgram, mesh: Mesh, simplices: Ints) -> None:
-        """A simplex has its lower action first."""
+    def __init__(self, program: EffortProgram, mesh: Mesh, simplices: Ints, enough: float) -> None:
+        """A simplex has its lower action first. A bound of `enough` need not be bettered."""
+        self.enough = enough
         self.program, self.mesh, self.simplices = program, mesh, simplices
         (self.axis,) = program.actions.free.tolist()
         self.ends = mesh.duals.at[simplices, self.axis]  # (simplices, 2)
@@ -62,26 +67,29 @@ class _Prover:
         return np.column_stack([1 - share, share])
 
     def bounds(self, live: Intervals) -> tuple[Floats, Floats]:
-        ends, upper = np.full((2, len(live.low)), -np.inf), np.full(len(live.low), -np.inf)
-        is_open = np.ones(len(upper), bool)
-        if (doubted := self.mesh.has_ray[self.simplices[live.owner]].any(1)).any():
-            at_ends, most = self._bounds(Intervals._make(x[doubted] for x in live), rays=True)
-            is_open[doubted] = ~(most < 0)
-            ends[:, doubted] = np.where(at_ends < 0, -np.inf, 0.0)
-        ends[:, ~doubted] = 0.0
-        if is_open.any():
-            at_ends, upper[is_open] = self._bounds(Intervals._make(x[is_open] for x in live), False)
-            ends[:, is_open] += at_ends
+        mesh, vertices = self.mesh, self.simplices[live.owner]
+        ends, upper = np.full((2, len(live.low)), np.inf), np.full(len(live.low), np.inf)
+
+        def among(which: Flags, mix: Mix) -> tuple[Floats, Floats]:
+            return self._bounds(Intervals._make(x[which] for x in live), mix)
+
+        if (doubted := mesh.has_ray[vertices].any(1)).any():
+            proofs = among(doubted, mesh.rays_at)
+            ends[:, doubted], upper[doubted] = (np.where(x < 0, -np.inf, np.inf) for x in proofs)
+        for mix, applies in ((mesh.duals_at, True), (mesh.least_at, mesh.is_abrupt(vertices))):
+            if (is_open := applies & ~(upper <= self.enough)).any():
+                at_ends, most = among(is_open, mix)
+                ends[:, is_open] = np.fmin(ends[:, is_open], at_ends)
+                upper[is_open] = np.fmin(upper[is_open], most)
         return ends, upper
 
-    def _bounds(self, live: Intervals, rays: bool) -> tuple[Floats, Floats]:
+    def _bounds(self, live: Intervals, mix: Mix) -> tuple[Floats, Floats]:
         owner, at, index = intervals.distinct_ends(live)
-        mix = self.mesh.rays_at if rays else self.mesh.duals_at
         duals = mix(self.simplices[owner], self.weights(owner, at))
         duals.at[:, self.axis] = at
         slate = self.program.slate_for(duals)
         if slate.blocks.min() < 0:  # then so are they all, since no test asks about the action
-            return np.full(index.shape, np.nan), np.full(len(live.low), np.inf)
+            return np.full(index.shape, -np.inf), np.full(len(live.low), np.inf)
         relaxed, own = slate.relaxed, slate.multipliers(duals)
         family = relaxed.families[0]
         given = (slate.blocks, own.weights(family, slate.blocks), own.rows, own.mu)
@@ -182,7 +190,7 @@ def prove(
 
     `best` is the highest node, beside which the intervals must be narrow.
     """
-    prover, actions = _Prover(program, mesh, simplices), program.actions
+    prover, actions = _Prover(program, mesh, simplices, level), program.actions
     axis, width = prover.axis, actions.width[prover.axis]
     even = np.linspace(actions.low[axis], actions.high[axis], _FIRST + 1)
     top, pieces = mesh.duals[[best]], []

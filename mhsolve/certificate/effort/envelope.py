@@ -57,9 +57,13 @@ def envelope(
     if doubted.any():
         rays = mesh.rays_at(vertices[doubted], weights[doubted])
         values[doubted] = np.where(lagrangians(program, rays, True, proof) < 0, -np.inf, 0.0)
-    if (possible := values == 0).any():
-        duals = mesh.duals_at(vertices[possible], weights[possible])
-        values[possible] = lagrangians(program, duals, proof is not None, proof)
+    if len(open_ := np.flatnonzero(values == 0)):
+        duals = mesh.duals_at(vertices[open_], weights[open_])
+        if len(abrupt := open_[mesh.is_abrupt(vertices[open_])]):
+            duals = Duals.joined([duals, mesh.least_at(vertices[abrupt], weights[abrupt])])
+        found = lagrangians(program, duals, proof is not None, proof)
+        values[open_] = found[: len(open_)]
+        values[abrupt] = np.minimum(values[abrupt], found[len(open_) :])
     return values
 
 

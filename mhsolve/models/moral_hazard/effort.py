@@ -82,9 +82,10 @@ def action_set(problem: Problem) -> Actions:
     axes = tuple(np.array(g.ends) if g.continuous else np.sort(g.points) for g in grids)
     none = (np.zeros(0),) * len(grids)
     actions = Actions(problem.action.names, axes, continuous, none, problem.formulation.implement)
-    formulas = [problem.agent, problem.principal, problem.density, *problem.probabilities]
-    formulas += [constraint.formula for constraint in problem.constraints]
-    return replace(actions, corners=corners(problem, actions, [f.expr for f in formulas if f]))
+    his = [f.expr for f in (problem.agent, problem.density, *problem.probabilities) if f]
+    others = [f.expr for f in (problem.principal, *(c.formula for c in problem.constraints)) if f]
+    kinks, every = (corners(problem, actions, own) for own in (his, his + others))
+    return replace(actions, corners=every, kinks=kinks)
 
 
 class ContinuousEffort:

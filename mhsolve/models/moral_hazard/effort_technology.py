@@ -129,9 +129,9 @@ def _switch(node: Expr) -> Expr:
 
 
 def corners(problem: Problem, actions: Actions, formulas: Iterable[Expr]) -> tuple[Floats, ...]:
-    """For each range, the values at which a formula has a kink or a jump, whatever the pay.
+    """For each range, the values at which a formula has a kink or a jump.
 
-    Those that move with another range are left to the searches.
+    Those that move with another range, of an action or of pay, are left to the searches.
     """
     known = {name: x[:, None] for name, x in problem.input.columns().items()}
     known |= {
@@ -139,6 +139,9 @@ def corners(problem: Problem, actions: Actions, formulas: Iterable[Expr]) -> tup
         for g, x in zip(problem.output.grids, problem.output.columns().values())
         if not g.continuous
     }
+    for i, grid in enumerate(problem.choice.grids):  # a test may admit one pay level after another
+        if not grid.continuous:
+            known[grid.name] = grid.points.reshape(-1, 1, 1, 1, *[1] * i)
     nodes = [node for formula in formulas for node in breaks(formula, actions.names)]
     found = [np.zeros(0) for _ in actions.names]
     for axis in actions.ranges.tolist():

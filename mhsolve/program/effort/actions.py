@@ -31,6 +31,7 @@ class Actions:
     continuous: Flags  # (dims,)
     corners: tuple[Floats, ...]  # per variable: where some formula has a kink or a jump
     required: Mapping[str, float]  # the values that a recommendation must have
+    kinks: tuple[Floats, ...] = ()  # those of the corners at which the agent's utility may
 
     @cached_property
     def low(self) -> Floats:
@@ -111,10 +112,10 @@ class Actions:
         required = all((columns[name] == value).all() for name, value in self.required.items())
         return required and self.contains(points)
 
-    def on_corner(self, points: Floats, axis: int) -> Flags:
-        if not len(self.corners[axis]):
+    def on_kink(self, points: Floats, axis: int) -> Flags:
+        if not len(self.kinks[axis]):
             return np.zeros(len(points), bool)
-        return abs(points[:, axis, None] - self.corners[axis]).min(1) < self.beside(axis) / 2
+        return abs(points[:, axis, None] - self.kinks[axis]).min(1) < self.beside(axis) / 2
 
     def around(self, point: Floats, distances: Floats) -> Floats:
         """The points at these shares of the ranges from one point, along axes and diagonals."""

@@ -49,6 +49,11 @@ class Duals:
     def __getitem__(self, which: Any) -> Duals:
         return Duals(*(getattr(self, field.name)[which] for field in fields(self)))
 
+    @property
+    def size(self) -> Floats:
+        """(n,): the sum of those on local rows."""
+        return self.mu.sum(1) + self.nu.sum(1)
+
     def pruned(self) -> Duals:
         """One recommendation's, with only its dearest deviations. Mixing would pile them up."""
         kept = np.argsort(-self.nu[0])[: min(np.count_nonzero(self.nu), _MOST_KEPT)]

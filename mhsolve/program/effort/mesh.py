@@ -17,6 +17,7 @@ from mhsolve.program.effort.actions import Actions
 from mhsolve.program.effort.duals import Duals
 
 _TRACE = 1e-200  # a weight that counts only where no other vertex has anything to give
+_ABRUPT = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,22 @@ class Mesh:
     def duals_at(self, vertices: Ints, weights: Floats) -> Duals:
         """Beside a node with a ray, only the other nodes' multipliers are worth having."""
         return self._from(self.duals, ~self.has_ray[vertices], vertices, weights)
+
+    def is_abrupt(self, vertices: Ints) -> Flags:
+        """Whether the multipliers differ so much that those between may serve no action well.
+
+        So it is beside an end of a range, where the agent needs no incentive to go no further.
+        """
+        sizes, has_ray = self.duals.size[vertices], self.has_ray[vertices]
+        return np.where(has_ray, 0, sizes).max(1) > _ABRUPT * np.where(has_ray, np.inf, sizes).min(
+            1
+        )
+
+    def least_at(self, vertices: Ints, weights: Floats) -> Duals:
+        """The multipliers of the vertex that has the smallest, for use throughout the simplex."""
+        sizes = np.where(self.has_ray[vertices], np.inf, self.duals.size[vertices])
+        least = np.arange(vertices.shape[1]) == sizes.argmin(1)[:, None]
+        return self._from(self.duals, least, vertices, weights)
 
     def rays_at(self, vertices: Ints, weights: Floats) -> Duals:
         return self._from(self.rays, self.has_ray[vertices], vertices, weights)

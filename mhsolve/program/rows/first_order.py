@@ -40,7 +40,7 @@ class Sides:
             if self.direction[row] < 0:
                 self.p, slope = agent.technology.with_slope(told, axis)
             changes.append(slope)
-            (kinks,) = (actions.on_corner(told, axis) & self.is_open[:, row]).nonzero()
+            (kinks,) = (actions.on_kink(told, axis) & self.is_open[:, row]).nonzero()
             if len(kinks):
                 self.at[kinks, row] += self.moves[row] * actions.beside(axis)
                 beside, changes[row] = self.at[kinks, row], slope.copy()

@@ -70,28 +70,28 @@ class _Attempt:
             outcome, stopped = self._certified(True), True
         found = outcome.certificate
         is_done = stopped or found.status in ("optimal", "infeasible") or found.blurred
+        is_done |= session.is_narrow and found.status == "feasible" and not search.is_unfinished
         return outcome, None if is_done else self._better_units()
 
     def _solve(self) -> None:
         search, local, session = self.search, self.local, self.session
-        search.is_global = False
         solve_class(local, search, self.method)
         if session is local:
             return
         if local.best is not None:
             self.claimed = local.value
             session.stages = local.stages
-            if session.offer(local.best):
-                return
-        elif all(node.value == -np.inf for node in search.nodes) and search.alone:
+            if session.offer(local.best, is_plainer=True):
+                session.is_narrow = local.is_narrow  # then only its bound can be bettered
+                if not local.is_narrow:
+                    return
+        elif search.finds_none:
             return
         self._deter()
 
     def _deter(self) -> None:
-        search = self.search
-        search.is_global, search.alone, search.columns = True, True, []
-        search.restart()
-        solve_class(self.session, search, self.method)
+        self.search.restart(is_global=True)
+        solve_class(self.session, self.search, self.method)
 
     def _follow(self, outcome: Outcome[EffortSolution]) -> bool:
         """Go on from a deviation or an action that only the certificate saw, if there is one."""
@@ -102,25 +102,18 @@ class _Attempt:
         if found.audit is not None and not found.audit.passes(session.tolerance):
             hills = [own.points for own in found.audit.temptations]
             search.narrow_hills = session.narrow_hills = np.vstack([search.narrow_hills, *hills])
-            session.best, session.value = None, -np.inf
+            session.forget()
             self._deter()
             return True
         top = max(node.value for node in search.nodes) + self.program.outline.offset
-        if (
-            found.lead is None
-            or search.is_unfinished
-            or not found.bound > top + 3 * search.accuracy
-        ):
+        if found.lead is None or search.is_unfinished or found.bound <= top + 6 * search.accuracy:
             return False
-        if not search.is_global and self.program.hidden:
-            search.add(found.lead)
-            session.best, session.value = None, -np.inf
-            search.alone = True
-            search.restart()
-            self._solve()
+        search.add(found.lead)
+        search.restart(is_global=search.is_global)
+        if search.is_global:
+            solve_class(session, search, self.method)
         else:
-            search.add(found.lead)
-            self._deter() if not search.alone else solve_class(session, search, self.method)
+            self._solve()
         return True
 
     def _certified(self, stopped: bool) -> Outcome[EffortSolution]:

@@ -11,6 +11,7 @@ from mhsolve.program.effort.duals import Duals
 from mhsolve.program.effort.program import Choice, EffortProgram, distinct_rows
 from mhsolve.solvers.decomposition.master import Master
 from mhsolve.solvers.effort.node import Node
+from mhsolve.solvers.effort.prices import with_free_prices
 from mhsolve.solvers.effort.search import Search
 
 _MOST_ROUNDS = 60
@@ -51,16 +52,16 @@ class Mixture:
         return Choice(told, setting, contracts, masses, known[nearest].placed(told, setting))
 
 
-def best_lottery(search: Search, single: Node | None, most: int) -> Choice | None:
+def best_lottery(search: Search, single: Choice | None, value: float, most: int) -> Choice | None:
     """`single` is the best recommendation alone. It stands if nothing beats it at its prices."""
-    outline = search.program.outline
-    prices = outline.starting_prices if single is None else single.duals.prices[0]
-    floor = -np.inf if single is None else single.value
+    prices, floor = search.program.outline.starting_prices, value
+    if single is not None and single.shadow is not None:
+        prices = single.shadow.prices[0]
     mixture: Mixture | None = None
     for _ in range(_MOST_ROUNDS):
         search.watch.work["round"] += 1
         if any(_depends_on_other(node, prices) for node in search.nodes):
-            search.restart(prices)
+            search.reprice(prices)
         search.alone = False
         best = search.run(most, floor)
         if best is None or best.value <= floor + 2 * search.accuracy * bool(prices[0]):
@@ -69,12 +70,13 @@ def best_lottery(search: Search, single: Node | None, most: int) -> Choice | Non
         if earlier is not None and np.array_equal(earlier.prices, mixture.prices):
             break
         prices = mixture.prices
-        floor = mixture.floor(prices)
+        # In phase one the floor is below 0, and any bound that is shows that nothing is feasible.
+        floor = mixture.floor(prices) / (1 if prices[0] else 2)
     if mixture is None or not mixture.is_feasible:
-        return None if single is None else single.choice
-    if single is not None and single.value >= mixture.value - 3 * search.accuracy:
-        return single.choice
-    return mixture.choice([node for node in search.nodes if node.ray is None])
+        return single
+    if value >= mixture.value - 3 * search.accuracy:
+        return single
+    return with_free_prices(search, mixture.choice([n for n in search.nodes if n.ray is None]))
 
 
 def _depends_on_other(node: Node, prices: Floats) -> bool:

@@ -20,6 +20,7 @@ from mhsolve.program.program import Program
 from mhsolve.program.solution import Solution
 from mhsolve.solvers import lottery
 from mhsolve.solvers.effort.lottery import best_lottery, gathered
+from mhsolve.solvers.effort.prices import with_free_prices
 from mhsolve.solvers.effort.search import Search
 from mhsolve.solvers.effort.session import Session
 from mhsolve.solvers.refinement.merge import collapse
@@ -37,11 +38,11 @@ def solve_class(session: Session, search: Search, method: str) -> None:
     if method == "hybrid" and outline.schedule is None and not session.stages:
         _climb_from_grid(session, search)
     single = search.run(_MOST_SOLVES)
-    relaxed = None if single is None else single.choice
+    relaxed = None if single is None else with_free_prices(search, single.choice)
     if not outline.one_block and len(outline.rhs) > 1:
-        if outline.schedule is None:
-            session.offer(relaxed)
-        relaxed = best_lottery(search, single, _MOST_SOLVES)
+        relaxed = best_lottery(
+            search, relaxed, -np.inf if single is None else single.value, _MOST_SOLVES
+        )
     if relaxed is None:
         return
     report = audit_locally(session.program, relaxed, relaxed=True)
@@ -52,9 +53,15 @@ def solve_class(session: Session, search: Search, method: str) -> None:
     if method == "hybrid":
         detail = f"{search.solves} actions, for the bound"
         session.record("dw", detail, None if reached else report.objective)
-    if not reached:
+    if not reached and not session.is_narrow:
+        session.is_narrow = True
         _without_random_pay(session, relaxed, report.slate.program)
-    elif len(session.program.actions.free) > 1 and search.is_unfinished and outline.continuous:
+    elif (
+        reached
+        and len(session.program.actions.free) > 1
+        and search.is_unfinished
+        and outline.continuous
+    ):
         _offer_climbs(session, relaxed)
 
 
@@ -87,7 +94,7 @@ def _offer_climbs(session: Session, start: Choice | None) -> list[Choice]:
 
     ends = [] if start is None else [end for one in _singles(start) for end in climbs(session, one)]
     for end in ends:
-        session.offer(end)
+        session.offer(end, is_plainer=True)  # its prices are those of an action that is free
     return ends
 
 
@@ -141,7 +148,9 @@ def _without_random_pay(session: Session, relaxed: Choice, own: Program) -> None
     if not own.continuous:
         from mhsolve.solvers.effort.sure import search_schedules
 
-        return search_schedules(session, relaxed)
+        if session.is_global or not program.hidden:
+            search_schedules(session, relaxed)
+        return
     assert relaxed.shadow is not None
     if own.schedule is None:
         _offer_climbs(session, _collapsed(session, relaxed))
@@ -154,4 +163,3 @@ def _without_random_pay(session: Session, relaxed: Choice, own: Program) -> None
         if session.offer(found_there):
             _offer_climbs(session, found_there)
     session.record("MPEC", "the terms" if own.schedule else "without random pay")
-    return None

@@ -7,8 +7,6 @@ Deviations are sought only for the node that leads, and only as closely as its l
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
 from mhsolve.arrays import Floats, Ints
@@ -26,6 +24,9 @@ _OF_ADVANCE = 0.01  # a column need only be this near the best, against what it 
 _WIDE = 1 / 64  # of a range: in a simplex this wide, a node far below the best is not finished
 _FAR_BELOW = 0.05  # in the objective's unit
 _NARROWEST = 1e-13  # of a range
+# Within this share of a range of the last action that can be implemented, a solver's tolerance
+# blurs which side it is on. There the gap may be wider, and exploding multipliers are not kept.
+_BLURRED, _AT_EDGE, _EXPLODED = 1e-8, 5, 1e3
 _MOST_ROUNDS, _PATIENCE = 60, 6  # of deviations for one node: in all, and without progress
 _SECANT_ERROR = 0.03  # of its step
 _LOOKS = 3  # closer looks at a peak over several ranges, before it is solved
@@ -37,7 +38,7 @@ Simplex = tuple[Node, ...]
 class Search:
     def __init__(self, program: EffortProgram, tolerance: float, watch: Watch) -> None:
         self.program, self.tolerance, self.watch = program, tolerance, watch
-        self.is_global = program.hidden  # whether distant deviations count
+        self.is_global = False  # whether distant deviations count
         self.narrow_hills = np.zeros((0, len(program.actions.names)))  # which a scan would miss
         self.alone = True  # whether each recommendation must meet the coupling rows by itself
         self.scale = float(program.outline.row_units[0])  # of the objective
@@ -55,18 +56,22 @@ class Search:
         self.nodes = [Node(duals[[i]], value, is_stale=True) for i, value in enumerate(values)]
         self._peaks: dict[Simplex, Peaks] = {}
 
-    def restart(self, prices: Floats | None = None) -> None:
-        """Begin again with more deviations, or at these common prices, from what is known."""
+    def restart(self, is_global: bool) -> None:
+        """Begin again, with each recommendation alone, from the multipliers that are known."""
+        duals = Duals.joined([node.duals for node in self.nodes])
+        duals.prices[:, 0] = 1
+        self.is_global, self.alone, self.columns = is_global, True, []
+        self._thin(duals)
+
+    def reprice(self, prices: Floats) -> None:
+        """Go on at these common prices."""
+        duals = Duals.joined([node.duals for node in self.nodes])
+        duals.prices[:], self.alone = prices, False
+        self._thin(duals)
+
+    def _thin(self, duals: Duals) -> None:
+        """Keep a few nodes, with these multipliers. A crowd around the old optimum is of no use."""
         nodes, width = self.nodes, self.program.actions.width
-        duals = Duals.joined([node.duals for node in nodes])
-        if prices is not None:
-            duals, self.alone = replace(duals, prices=np.tile(prices, (len(nodes), 1))), False
-        elif not duals.prices[:, 0].all():
-            duals = replace(
-                duals,
-                prices=duals.prices
-                + (1 - duals.prices[:, :1]) * self.program.outline.objective_only,
-            )
         rays = [n.ray if n.ray and (self.alone or not n.ray.prices.any()) else None for n in nodes]
         kept, free = np.zeros(len(nodes), bool), np.ones(len(nodes), bool)
         for i in np.argsort([-node.value for node in nodes]).tolist():
@@ -93,6 +98,12 @@ class Search:
     def leader(self) -> Node | None:
         solved = (node for node in self.nodes if node.contract is not None)
         return max(solved, key=lambda node: node.value, default=None)
+
+    @property
+    def finds_none(self) -> bool:
+        """Whether the nodes say that nothing is feasible."""
+        highest = max(node.value for node in self.nodes)
+        return highest == -np.inf or (highest < 0 and not self.nodes[0].duals.prices[0, 0])
 
     @property
     def accuracy(self) -> float:
@@ -186,7 +197,8 @@ class Search:
         # Should the new node leave this simplex as it is, there is no more to be done there.
         self._peaks[vertices] = peak._replace(values=np.full(1, -np.inf))
         size = (np.ptp(mesh.duals.at[simplex], axis=0) / self.program.actions.width).max()
-        if size < _NARROWEST:
+        is_near = peak.values[0] - level < _AT_EDGE * self.accuracy
+        if size < _NARROWEST or (size < _BLURRED and is_near):
             return None
         weights, is_doubted = peak.weights, vertices[0].ray is not None
         if len(simplex) > 2:
@@ -200,7 +212,9 @@ class Search:
             weights = np.array([[1 - share, share]])
         start = mesh.duals_at(simplex[None], weights)
         is_wide = size > _WIDE and vertices[-1].ray is None
-        self.add(start, self._far_below(level) if is_wide else -np.inf, is_doubted)
+        node = self.add(start, self._far_below(level) if is_wide else -np.inf, is_doubted)
+        if size < _BLURRED and node.duals.size[0] > _EXPLODED * start.size[0] > 0:
+            self._replace(node, Node(start.pruned(), float(lagrangians(self.program, start)[0])))
         return None
 
     def _toward_edge(self, inside: Node, outside: Node) -> tuple[float, bool]:

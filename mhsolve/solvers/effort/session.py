@@ -29,8 +29,12 @@ class Session:
         self.narrow_hills: Floats = np.zeros((0, len(program.actions.names)))
         self.best: Choice | None = None
         self.value = -np.inf  # without the objective's level
+        self.is_narrow = False  # whether the class has been searched apart from the bound's
         self.stages: list[dict[str, Any]] = []
         self._clock = perf_counter()
+
+    def forget(self) -> None:
+        self.best, self.value, self.is_narrow = None, -np.inf, False
 
     def audited(self, choice: Choice) -> EffortAudit | None:
         report = audit_locally(self.program, choice)
