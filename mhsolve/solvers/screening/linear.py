@@ -118,6 +118,7 @@ class LotteryLP:
         It is the last when no lie pays, and new atoms could gain no more than `gap` units.
         """
         self.rounds += 1
+        self.watch.work["LP rounds"] += 1
         self.watch.check(f"round {self.rounds}: {self.lp.columns:,} atoms, {len(self.lies):,} lies")
         self._renew()
         self.lp.solve()

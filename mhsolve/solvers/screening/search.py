@@ -20,7 +20,7 @@ from mhsolve.solvers.screening.matrix import every_choice
 from mhsolve.solvers.screening.merging import merged, narrowed
 from mhsolve.solvers.screening.record import Record
 from mhsolve.solvers.screening.smooth import SmoothProblem
-from mhsolve.solvers.screening.starts import Starts, each_alone, pooling, starts
+from mhsolve.solvers.screening.starts import Starts, chosen_freely, each_alone, pooling, starts
 
 _ROUGH = 1e-4  # an accuracy that will do for a start
 _EXACT = 1e-10  # an error that the audit will pass
@@ -111,6 +111,7 @@ class Search:
         """Self-financing and pooling. `exactly` goes beyond the sample, which takes time."""
         pooled = pooling(self.program)
         self.record.offer(self.starts.own)
+        self.record.offer(chosen_freely(self.program, self.starts.own))
         self.record.offer(pooled)
         if exactly and self.program.continuous:
             self.record.offer(self.own_best(FINE))

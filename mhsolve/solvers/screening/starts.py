@@ -106,6 +106,15 @@ def each_alone(program: Screening) -> Screening:
     )
 
 
+def chosen_freely(program: Screening, menu: Menu) -> Menu:
+    """Each type takes its favourite of these sure bundles, so that no lie pays."""
+    taken = []
+    for some in in_turns(program.types, len(menu.x)):
+        utility = program.values(program.index.expr, some[:, None], menu.x)
+        taken.append(np.fmax(utility, -np.inf).argmax(1))
+    return Menu.sure(menu.x[np.concatenate(taken)])
+
+
 def pooling(program: Screening) -> Menu:
     """The best single bundle for everyone, or the one that is nearest to feasible."""
     points = sample(program)

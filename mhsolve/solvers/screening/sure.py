@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator
+from contextlib import suppress
 
 import numpy as np
 
+from mhsolve.errors import SolverError
 from mhsolve.program.screening.menu import Menu, Prices
 from mhsolve.program.screening.stakes import amounts
 from mhsolve.solvers.backends.interior import Route
@@ -69,7 +71,8 @@ def with_ranges(search: Search) -> None:
 
 def _with_lotteries(search: Search) -> None:
     if not search.record.settled and search.relaxed is None:
-        search.lottery_lp(False, _ROUNDS, _ROUGH_GAP)
+        with suppress(SolverError):  # steep utility can defeat HiGHS, and this is only a bound
+            search.lottery_lp(False, _ROUNDS, _ROUGH_GAP)
         search.record.stage("LP", "with lotteries, for a bound")
 
 
@@ -123,8 +126,9 @@ def _coarse(search: Search) -> Menu | None:
         coarse = program.gridded(points)
         if program.types * sum(basket.space.size for basket in coarse.baskets) <= _COARSE_ATOMS:
             inner = Search(Record(coarse, "lp", search.record.runner))
-            inner.lottery_lp(whole=True)
-            if not inner.record.settled:
-                on_grids(inner, _COARSE_NODES)
+            with suppress(SolverError):
+                inner.lottery_lp(whole=True)
+                if not inner.record.settled:
+                    on_grids(inner, _COARSE_NODES)
             return inner.record.solution.menu if inner.record.feasible else None
     return None
