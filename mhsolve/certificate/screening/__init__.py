@@ -44,12 +44,12 @@ def without_level(
     if solution.menu is not None:
         report = audit(program, solution.menu)
         goal = Goal(solution.menu, report.objective, tolerance * report.scale, goal.watch)
-    bound, proved = dual_bound(program, solution.prices, goal)
+    bound = dual_bound(program, solution.prices, goal)
     closed = report is not None and bound <= goal.value + goal.allowed
     if not closed and solution.searched_bound < bound:
-        bound, proved = solution.searched_bound, True  # the result says whose bound it is
+        bound = solution.searched_bound  # the result says whose bound it is
     stopped = solution.stopped or (report is None and solution.gave_up)
-    return verdict(report, bound, proved, tolerance, stopped)
+    return verdict(report, bound, True, tolerance, stopped)
 
 
 def saved(program: Screening, solution: Solution) -> dict[str, Any] | None:

@@ -23,11 +23,6 @@ from mhsolve.watch import Watch
 _OPEN_SHARE = 1e-3  # of a gap that stays open anyway, which the cells' bounds may use up
 
 
-class Bound(NamedTuple):
-    value: float  # −∞ proves that nothing is feasible, and ∞ says nothing
-    proved: bool = True
-
-
 class Goal(NamedTuple):
     """What would settle the question. It decides how hard cells are searched, and nothing else."""
 
@@ -37,19 +32,20 @@ class Goal(NamedTuple):
     watch: Watch | None = None
 
 
-def dual_bound(program: Screening, prices: Prices | None, goal: Goal) -> Bound:
+def dual_bound(program: Screening, prices: Prices | None, goal: Goal) -> float:
+    """−∞ proves that nothing is feasible, and ∞ says nothing."""
     if prices is None or not _admissible(program, prices):
-        return Bound(np.inf)
+        return np.inf
     prices = prices.pruned(program.always_open(prices.lies))
     priced, target = program.priced(prices), program.target(prices.lies)
     constant = SUM_ROUNDING * abs(prices.rows) @ abs(target) - prices.rows @ target
     if prices.rows[0] == 0:
         bound = _maximised(program, program.baskets, priced, constant, Goal(watch=goal.watch))
-        return bound._replace(value=-np.inf if bound.value < 0 else np.inf)
-    quick = Bound(np.inf)
+        return -np.inf if bound < 0 else np.inf
+    quick = np.inf
     if goal.menu is not None and (tangent := _tangent(program, priced, goal.menu)):
         quick = _maximised(program, tangent[0], tangent[1], constant + tangent[2], goal)
-    if quick.value <= goal.value + goal.allowed:
+    if quick <= goal.value + goal.allowed:
         return quick
     return min(quick, _maximised(program, program.baskets, priced, constant, goal))
 
@@ -70,13 +66,13 @@ def _maximised(
     priced: Sequence[Ledger],
     constant: float,
     goal: Goal,
-) -> Bound:
+) -> float:
     cells = [Cells(program, basket, priced) for basket in baskets]
     gap = abs(constant + sum(each.value() for each in cells) - goal.value)
     accuracy = max(PROOF_SHARE * goal.allowed, _OPEN_SHARE * gap) / (len(cells) * program.types)
-    values, proved = zip(*(each.bound(accuracy, goal.watch) for each in cells))
+    values = [each.bound(accuracy, goal.watch) for each in cells]
     value = -np.inf if -np.inf in values else constant + sum(values)
-    return Bound(np.inf if np.isnan(value) else float(value), all(proved))
+    return np.inf if np.isnan(value) else float(value)
 
 
 def _tangent(

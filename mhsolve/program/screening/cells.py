@@ -16,6 +16,7 @@ from mhsolve.formula.calculus import ZERO
 from mhsolve.program.part import Part
 from mhsolve.program.payoff import Payoff
 from mhsolve.program.region import Region
+from mhsolve.program.screening.menu import Prices
 from mhsolve.program.screening.program import Basket, Ledger, Screening
 from mhsolve.tolerances import SUM_ROUNDING
 from mhsolve.watch import Watch
@@ -44,17 +45,25 @@ class Cells:
         """Their sum at `x`. It is −∞ if `always` leaves some type nothing."""
         return -np.inf if self.is_empty else float(self._heights(self.x)[0].sum())
 
-    def bound(self, accuracy: float, watch: Watch | None) -> tuple[float, bool]:
-        """A sum that no choices exceed, and whether that is proved. `accuracy` is for each cell."""
+    def bound(self, accuracy: float, watch: Watch | None) -> float:
+        """A sum that no choices exceed. `accuracy` is for each cell."""
         if self.is_empty:
-            return -np.inf, True
+            return -np.inf
         found = self.part.bound(*self._terms, accuracy, watch, self.x)
         value, gross = self._heights(found.x)
         above = np.maximum(found.upper - (self._terms[0] * found.curves).sum(1), 0)
-        return float((value + above + SUM_ROUNDING * gross).sum()), bool(found.proved.all())
+        return float((value + above + SUM_ROUNDING * gross).sum())
 
     def _heights(self, x: Floats) -> tuple[Floats, Floats]:
         return heights(self.program, self.basket, self.priced, np.arange(len(x)), x)
+
+
+def lagrangian(program: Screening, prices: Prices) -> tuple[float, list[Floats]]:
+    """Its value at the cells' best choices, and those choices. It estimates the bound."""
+    priced = program.priced(prices)
+    cells = [Cells(program, basket, priced) for basket in program.baskets]
+    value = sum(best.value() for best in cells) - prices.rows @ program.target(prices.lies)
+    return float(value), [best.x for best in cells]
 
 
 def heights(

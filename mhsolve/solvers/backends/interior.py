@@ -29,6 +29,8 @@ _SHORTEST = 1e-4  # of the longest step: a line search goes no further
 _PATIENCE = 80  # steps without progress
 _LATE = 1e-7  # a barrier below which a quarter as many show that it is stuck
 _NEAR = 1e-5  # an error at which it is plain which maximum is being reached
+_LONGEST_WAIT = 4  # steps
+_MOST_PRICE = 1e11  # a multiplier beyond this shows that the rows cannot be met from here
 _LAST_STEPS = 4  # the same, once only rounding can be in the way
 
 
@@ -115,11 +117,14 @@ class _Run:
 
     def finished(self, watch: Watch) -> End:
         best, progress, least, beaten = self._end(np.inf), 0, np.inf, False
+        due = wait = 0  # the search for new rows is costly, and grows rarer while it finds none
         for step in range(self.route.most_steps):
             watch.work["Newton steps"] += 1
             watch.check()
-            if self._revised():
-                best, least, progress = self._end(np.inf), np.inf, step
+            if step >= due or least < _LATE:
+                if self._revised():
+                    best, least, progress, wait = self._end(np.inf), np.inf, step, 0
+                due = step + (wait := min(wait + 1, _LONGEST_WAIT))
             now = self.now
             slopes = self.problem.derivatives(now.x, now.z[: self.rows])
             pull = slopes.pattern.transposed_times(slopes.jacobian, now.z)
@@ -130,13 +135,17 @@ class _Run:
             products = (now.slack * now.z)[self.bounded]
             if not np.isfinite(whole := np.max([error, products.max(), self._eased])):
                 break
+            if whole < _LATE <= least and due - wait < step:
+                least, progress = whole, step  # from here on, rows are revised at every point
+                continue
             if whole < best.error:
                 best = self._end(whole)
             if whole < least / 2:
                 least, progress = whole, step
             patience = _PATIENCE if self.mu > _LATE else _PATIENCE // 4
             patience = patience if best.error > 1e3 * FINE else _LAST_STEPS
-            if whole <= self.route.accuracy or step > progress + patience:
+            is_infeasible = error > _NEAR and abs(now.z[: self.rows]).max(initial=0) > _MOST_PRICE
+            if whole <= self.route.accuracy or step > progress + patience or is_infeasible:
                 break
             # Complementarity and the rows' misses bound what is left to gain, near a maximum.
             left = products.sum() + abs(now.z[: self.rows]) @ abs(self._missed(now))

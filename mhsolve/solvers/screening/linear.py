@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from mhsolve.arrays import Floats, Ints
-from mhsolve.program.screening.cells import Cells, heights
+from mhsolve.program.screening.cells import heights, lagrangian
 from mhsolve.program.screening.menu import NO_LIES, Menu, Prices
 from mhsolve.program.screening.program import Screening
 from mhsolve.program.screening.stakes import Units
@@ -165,10 +165,7 @@ class LotteryLP:
         return Prices(rows, self.lies)
 
     def _ask(self, prices: Prices) -> list[Floats]:
-        program = self.program
-        priced = program.priced(prices)
-        cells = [Cells(program, basket, priced) for basket in program.baskets]
-        bound = sum(best.value() for best in cells) - prices.rows @ program.target(prices.lies)
+        bound, choices = lagrangian(self.program, prices)
         if prices.rows[0] == 1 and bound < self.bound:
             self.best_prices, self.bound = prices, bound
-        return [best.x for best in cells]
+        return choices

@@ -48,6 +48,10 @@ class Record:
         """What a menu must be worth to count as better."""
         return self.value + (self.tolerance * self.audit.scale if self.audit else 0.0)
 
+    def within(self, gap: float) -> bool:
+        """Whether the best menu is within this share of its scale of the bound."""
+        return self.audit is not None and self.bound - self.value <= gap * self.audit.scale
+
     @property
     def settled(self) -> bool:
         bound = min(self.bound, self.solution.searched_bound)

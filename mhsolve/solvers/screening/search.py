@@ -9,7 +9,7 @@ import numpy as np
 
 from mhsolve.arrays import Ints
 from mhsolve.certificate.screening.audit import audit
-from mhsolve.program.screening.cells import Cells
+from mhsolve.program.screening.cells import lagrangian
 from mhsolve.program.screening.menu import NO_LIES, Menu, Prices
 from mhsolve.program.screening.program import Screening, in_turns
 from mhsolve.program.screening.stakes import Units
@@ -26,6 +26,8 @@ _ROUGH = 1e-4  # an accuracy that will do for a start
 _EXACT = 1e-10  # an error that the audit will pass
 _CONVERGED = 1e-6  # the error up to which a smooth problem's multipliers mean something
 _GAP = 0.05  # of the tolerance: the LP works on until atoms could gain no more than this
+_NEARLY_CLOSED = 1e-3  # a relative gap that may be only rounding, times a wide range
+_HAIRS = (1e-12, -1e-12, 1e-10, -1e-10)
 _CLOSE = 10  # times a rough gap
 _FIRST_POLISH = 1e-2  # the relative gap at which the LP's menu is first handed to Newton's method
 WARM = Route(1e-4, most_steps=80)  # from a menu that is nearly optimal
@@ -95,7 +97,22 @@ class Search:
             self.lies = np.unique(np.concatenate([self.lies, tidy.lies]), axis=0)
         if bounding and not record.settled:
             record.offer(record.solution.menu, tidy)
+            self._tip()
         return kept
+
+    def _tip(self) -> None:
+        """Scale the prices by a hair, if that lowers the bound.
+
+        At the right prices a transfer has no weight in its cell. What rounding leaves of that
+        weight is multiplied by the whole range, unless it points toward the nearer end.
+        """
+        record, prices = self.record, self.record.solution.prices
+        if record.settled or prices is None or not record.within(_NEARLY_CLOSED):
+            return
+        trials = [prices._replace(rows=np.append(1, prices.rows[1:] * (1 + x))) for x in _HAIRS]
+        record.offer(
+            record.solution.menu, min(trials, key=lambda p: lagrangian(self.program, p)[0])
+        )
 
     def first_climb(self) -> None:
         route = Route(1e-3, ease=3.0) if crosses_twice(self.program) else Route()
@@ -144,12 +161,9 @@ class Search:
         program = self.program
         prices = Prices(np.eye(1, program.first_lie)[0])
         self.record.offer(None, prices)
-        return None if self.record.settled else program.join(self._responses(prices))
-
-    def _responses(self, prices: Prices) -> list[Menu]:
-        program = self.program
-        priced = program.priced(prices)
-        return [Menu.sure(Cells(program, basket, priced).x) for basket in program.baskets]
+        if self.record.settled:
+            return None
+        return program.join([Menu.sure(x) for x in lagrangian(program, prices)[1]])
 
     def _lp(self, guide: Menu, units: Units, whole: bool) -> LotteryLP:
         program, known = self.program, self.record.solution
@@ -194,6 +208,7 @@ class Search:
                 record.offer(menu, lp.prices, lp.prices)
                 if not record.settled and lp.best_prices is not None:
                     record.offer(record.solution.menu, lp.best_prices)
+        self._tip()
         if lp.feasible and program.continuous and not gap:
             self._polish(lp)
 
