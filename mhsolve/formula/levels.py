@@ -53,7 +53,9 @@ class _Rules:
         if node.op == "name" and node.value not in self.fixed:
             return self._variable(node)
         if all(arg.rest is ZERO for arg in args):
-            return Levelled(node, ZERO)
+            levels = [arg.level for arg in args]  # a variable may have dropped out of one
+            same = all(new is old for new, old in zip(levels, node.args))
+            return Levelled(node if same else apply(node.op, *levels), ZERO)
         if found := self._linear(node, args) or self._curved(node, args):
             self.used |= any(arg.level is not ZERO for arg in args) or found.level is not ZERO
             return Levelled(ZERO, found.rest) if found.level.equals(0) else found
