@@ -220,7 +220,7 @@ def audit(
     weight = ROUNDING_WEIGHT if program.filled else 1
     scales[1:] += (weight * abs(wanted) + STATED_WEIGHT * abs(carried))[1:]
     missed = (~(short <= 0)).nonzero()[0].tolist()
-    found += [_violation(short[r], scales[r], "row", r) for r in missed]
+    found += [_violation(short[r], scales[r], "row" if r else "value", r) for r in missed]
     stated = rows + carried
     stated[0] = rows[0] + program.offset
     return Audit(statements, stated, scales, sorted(found, reverse=True), float(rows[0]), blur)

@@ -8,7 +8,12 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from mhsolve.certificate.verdict import Certificate
+from mhsolve.program.space import Space
+from mhsolve.spec.problem import Problem, Role
 from mhsolve.tolerances import SAME_FIGURE, ZERO_FIGURE
+
+# The largest violation may be rounding in a row whose terms are this much larger than any figure.
+_VIOLATION_TERMS = 1e7
 
 
 def figure(value: Any) -> float | None:
@@ -49,9 +54,11 @@ def false_verdicts(
     assert found.audit is not None
     objective, allowed = found.audit.objective, _allowed(found, tolerance)
     status, bound, gap = saved.get("status"), figure(saved.get("bound")), figure(saved.get("gap"))
-    for key in ("bound", "gap", "max_violation", "objective_scale"):
+    for key in ("bound", "gap"):
         if saved.get(key) is not None and figure(saved[key]) is None:
             yield f"its {key} is not a number"
+    if saved.get("bound_kind") not in (None, "proved", "numerical", "solver"):
+        yield f"its bound_kind is {_brief(saved['bound_kind'])}, which is no kind of bound"
     if status not in (None, "optimal", "feasible", "approximate", "stopped"):
         yield f"its status is {status!r}, but its contract is feasible"
     if bound is not None and bound < objective - allowed:
@@ -62,16 +69,30 @@ def false_verdicts(
         yield f"it claims to be optimal, but its own bound leaves a gap of {bound - objective:.3g}"
 
 
+def false_descriptions(saved: Mapping[str, Any], problem: Problem, space: Space) -> Iterator[str]:
+    """The claims about which variables there are, and which of them take any value."""
+    roles, declared = saved.get("roles"), saved.get("continuous")
+    for role, names in roles.items() if isinstance(roles, Mapping) else ():
+        stated = getattr(problem, str(role), None)
+        if isinstance(stated, Role) and names != list(stated.names):
+            yield f"its {role} is not the problem's, which is {', '.join(stated.names) or 'none'}"
+    ranges = [*space.free_names, *(grid.name for grid in problem.action.grids if grid.continuous)]
+    for name in declared if isinstance(declared, list) else ():
+        if name not in ranges:
+            yield f"it claims that {_brief(name)} is continuous, but the problem has no such range"
+
+
 class Comparison:
     """Walks two results side by side. What the file leaves out, it does not claim."""
 
     def __init__(self, true: Mapping[str, Any], sizes: Mapping[str, float]) -> None:
         """A figure under a key of `sizes` is a difference of terms of that size."""
-        self.true, self.sizes = true, sizes
+        self.true = true
         self.unchecked: list[str] = []  # the claims within fields that have no true counterpart
         self.largest: dict[str, float] = {}  # under each key, at any depth
         self._measure("", true)
         self.overall = max(self.largest.values(), default=0.0)
+        self.sizes = {"max_violation": _VIOLATION_TERMS * self.overall, **sizes}
 
     def _measure(self, key: str, value: Any) -> None:
         if isinstance(value, dict):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -22,15 +23,27 @@ from mhsolve.spec.problem import Problem
 from mhsolve.spec.result_labels import with_numbers
 from mhsolve.spec.text import read_text
 from mhsolve.tolerances import SAME_FIGURE, ZERO_FIGURE
-from mhsolve.tools.claims import Comparison, bears_out, false_objective, false_verdicts, figure
+from mhsolve.tools.claims import (
+    Comparison,
+    bears_out,
+    false_descriptions,
+    false_objective,
+    false_verdicts,
+    figure,
+)
 from mhsolve.version import FORMAT, __version__
 
 # The fields that are checked apart from the rest, or that tell of the run and not of the contract.
-_BOOKKEEPING = {"objective", "objective_scale", "max_violation", "certificate", "continuous"}
+_BOOKKEEPING = {"objective", "certificate", "continuous"}
 _BOOKKEEPING |= {"format", "version", "title", "method", "message", "notes", "warnings", "problem"}
 _BOOKKEEPING |= {"roles", "size", "timings", "iterations", "stages", "trace"}
 _DAMAGE = (ArithmeticError, AttributeError, LookupError, TypeError, ValueError)
+_SEARCHED = (
+    "Multipliers bound the contracts with lotteries too. A tighter bound on those without comes "
+    "from a search, and only solving again can check it."
+)
 _FAULTS = {
+    "value": "the objective is undefined at this contract",
     "mass": "the probabilities do not add up as they must",
     "lottery": "after some output, the conditional probabilities are missing or do not sum to 1",
     "choice": "a choice lies off its grid or outside its range",
@@ -47,11 +60,7 @@ def read_saved(path: str | PathLike[str]) -> dict[str, Any]:
     except (json.JSONDecodeError, RecursionError) as error:
         message = f"it is not JSON ({error}). Save a result with --format json."
         raise ProblemError(refusal("", message).faults, str(path)) from None
-    saved = saved if isinstance(saved, dict) else {"contract": saved}
-    if saved.get("format", FORMAT) not in range(1, FORMAT + 1):
-        message = f"this release reads format {FORMAT} and earlier. Upgrade mhsolve."
-        raise ProblemError(refusal("format", message).faults, str(path))
-    return saved
+    return saved if isinstance(saved, dict) else {"contract": saved}
 
 
 def verify(problem: Problem, saved: Mapping[str, Any], exact: bool = False) -> dict[str, Any]:
@@ -60,6 +69,8 @@ def verify(problem: Problem, saved: Mapping[str, Any], exact: bool = False) -> d
     `faults` says what is false, and makes it invalid. A bound that is merely not borne out by the
     certificate leaves it valid, but not `optimal`.
     """
+    if saved.get("format", FORMAT) not in range(1, FORMAT + 1):
+        raise refusal("format", f"this release reads format {FORMAT} and earlier. Upgrade mhsolve.")
     saved = with_numbers(problem, saved)
     space, notes = _space(problem, saved)
     tolerance = problem.solver.tolerance
@@ -67,7 +78,8 @@ def verify(problem: Problem, saved: Mapping[str, Any], exact: bool = False) -> d
         model = module_of(problem.model, "model").build(problem, space)
         if saved.get("status") == "infeasible" and not saved.get("contract"):
             raise _no_contract(model, saved.get("certificate"), tolerance, exact)
-        solution, in_doubles, damage = _certified(model, model.read(saved), saved, tolerance)
+        bare = model.read(saved)
+        solution, in_doubles, damage = _certified(model, bare, saved, tolerance)
         found, faults = in_doubles, _faults(model, solution, in_doubles.audit, tolerance)
         if exact and not faults:
             found = _confirmed(model, solution, in_doubles, tolerance)
@@ -79,7 +91,8 @@ def verify(problem: Problem, saved: Mapping[str, Any], exact: bool = False) -> d
         unchecked = []
         if sound:
             faults += false_verdicts(saved, found, _own_tolerance(saved, tolerance))
-            true = _true_fields(problem, model, solution, in_doubles, borne_out)
+            faults += false_descriptions(saved, problem, space)
+            true = _true_fields(problem, model, solution if borne_out else None, bare, in_doubles)
             comparison = Comparison(true, _sizes(problem, saved))
             faults += comparison.faults(saved)
             unchecked = _unchecked(saved, true, found, borne_out) + comparison.unchecked
@@ -88,6 +101,8 @@ def verify(problem: Problem, saved: Mapping[str, Any], exact: bool = False) -> d
     bound = figure(saved.get("bound"))
     if sound and certified and bound is not None and not borne_out and not damage:
         notes.append(f"Its certificate does not bear out the bound of {bound:.12g} that it claims.")
+        if base.forbids_random_choice(problem, space) and not space.free_names:
+            notes.append(_SEARCHED)
     if optimal and not found.proved:
         notes.append("The bound is numerical: it relies on a scan of each range.")
     if found.remark:
@@ -131,6 +146,13 @@ def _unchecked(
         checked |= {"status", "bound", "gap"}
         if found.proved or saved.get("bound_kind") != "proved":
             checked.add("bound_kind")
+        certificate = saved["certificate"]
+        shadow = certificate.get("shadow") or {}
+        if any(certificate.get(key) != entry for key, entry in shadow.items()):
+            checked.discard("multipliers")  # they are the saved ones, but the bound uses others
+    assert found.audit is not None
+    if math.isclose(figure(saved.get("objective_scale")) or 0, found.audit.scale, rel_tol=1e-6):
+        checked.add("objective_scale")  # otherwise it may be another release's way to measure it
     return [str(key) for key, value in saved.items() if key not in checked and value is not None]
 
 
@@ -169,13 +191,17 @@ def _no_contract(model: base.Model, data: Any, tolerance: float, exact: bool) ->
 
 
 def _true_fields(
-    problem: Problem, model: base.Model, solution: Any, found: Certificate[Any], priced: bool
+    problem: Problem, model: base.Model, priced: Any, bare: Any, found: Certificate[Any]
 ) -> dict[str, Any]:
-    """The result's fields as they should be. Unless `priced`, those that rest on prices go."""
-    fields = model.describe(solution, found.audit) | {"model": problem.model}
-    dropped = ["notes", "warnings"]
-    if not priced:
+    """The result's fields as they should be. Those that rest on prices need a `priced` solution."""
+    fields, dropped = None, ["notes", "warnings"]
+    with suppress(*_DAMAGE):  # the bound does not vouch for shadow prices
+        fields = None if priced is None else model.describe(priced, found.audit)
+    if fields is None:
+        fields = model.describe(bare, found.audit)
         dropped += ["multipliers", "loss", *getattr(model, "priced_fields", ())]
+    assert found.audit is not None
+    fields |= {"model": problem.model, "max_violation": found.audit.max_violation}
     for path in dropped:
         _drop(fields, path.split("."))
     return dict(strict(fields))
