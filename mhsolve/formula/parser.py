@@ -278,6 +278,8 @@ class _Parser:
             before = self.tokens[self.position - 1].text
             if token.kind == "number" and before[-1].isdigit():
                 remedy = "A number has one decimal point and no spaces."
+            elif before in FUNCTIONS and before not in self.known:
+                remedy = f"To call the function write {usage(before)}."
             else:
                 remedy = f"To multiply write {before} * {token.text}"
             return self.error(token, f"an operator is missing before '{token.text}'. {remedy}")
