@@ -32,7 +32,7 @@ def certify(
     proof = Proof(accuracy, Watch(AFTER_STOP) if late else watch or Watch())
     bound, proved = dual_bound(program.centred, multipliers, proof), proof.proved
     if report is None:
-        if program.schedule is not None and bound > -np.inf:
+        if program.schedule is not None and bound > -np.inf and not solution.stopped:
             from mhsolve.certificate.term_boxes import terms_are_infeasible
 
             if terms_are_infeasible(program, program.schedule):
