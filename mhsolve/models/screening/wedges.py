@@ -39,12 +39,13 @@ class Wedges:
         """The variable that is most like money, which the order of the grids does not affect.
 
         That is one in which the principal's utility is linear; failing that or among those, the
-        agent's; and then one that the agent likes.
+        agent's; then one that the principal values at ±1; and then one that the agent likes.
         """
 
-        def unlike_money(name: str) -> tuple[bool, bool, bool, str]:
+        def unlike_money(name: str) -> tuple[bool, bool, bool, bool, str]:
             principal, agent = (not s[name].names.isdisjoint(self.names) for s in self._slopes)
-            return principal, agent, not (self.agent[name] > 0).any(), name
+            priced = bool((abs(self.principal[name]) != 1).any())
+            return principal, agent, priced, not (self.agent[name] > 0).any(), name
 
         traded = [name for name in among if not any(s[name].equals(0) for s in self._slopes)]
         return min(traded, key=unlike_money, default=None)
