@@ -20,8 +20,10 @@ from mhsolve.certificate.audit import audit
 from mhsolve.certificate.bound import dual_bound
 from mhsolve.program.block import Block, Contract
 from mhsolve.program.cells.climb import ascent_model
+from mhsolve.program.part import Part
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Solution
+from mhsolve.program.space import Box
 from mhsolve.solvers.refinement.merge import merge_solution
 from mhsolve.solvers.refinement.stacking import Stack
 from mhsolve.tolerances import NEGLIGIBLE_PRICE, ROW_SLACK
@@ -40,6 +42,12 @@ class _Piece:
     mass: float
     rows: Ints
     mu: Floats
+    limits: Box | None = None  # (cells, d), if they are narrower than what the cells allow
+
+    def box(self, part: Part, atoms: Ints | slice, q: Ints) -> Box:
+        if self.limits is None:
+            return self.block.box(part, q)
+        return Box(*(end[self.contract.cell[atoms]] for end in self.limits))
 
 
 def merged(program: Program, solution: Solution, tolerance: float, watch: Watch) -> Solution:
@@ -59,13 +67,20 @@ def merged(program: Program, solution: Solution, tolerance: float, watch: Watch)
     return solution
 
 
-def polish(program: Program, start: Solution, tolerance: float, watch: Watch) -> Solution | None:
-    """A feasible stationary point near the start, with its multipliers, if Newton finds one."""
+def polish(
+    program: Program, start: Solution, tolerance: float, watch: Watch, limits: Sequence[Box] = ()
+) -> Solution | None:
+    """A feasible stationary point near the start, with its multipliers, if Newton finds one.
+
+    `limits` may hold each contract's choices to narrower ranges.
+    """
     assert start.multipliers is not None
     pieces = [
         _Piece(program.block(contract.block), contract, mass, *start.multipliers.of(contract.block))
         for contract, mass in zip(start.contracts, start.masses)
     ]
+    for piece, box in zip(pieces, limits):
+        piece.limits = box
     prices = start.multipliers.prices_of(pieces[0].block.number).copy()
     active = program.equal | (prices > NEGLIGIBLE_PRICE * program.natural_prices)
     for _ in range(_MOST_ACTIVE_SETS):
@@ -203,7 +218,7 @@ class _System:
             chance = block.family.p[actions, block.setting].max(0)[q]
             slope[atoms], bend[atoms] = ascent_model(
                 part.space,
-                block.box(part, q),
+                piece.box(part, atoms, q),
                 x[atoms],
                 slope[atoms],
                 bend[atoms],
@@ -220,7 +235,7 @@ class _System:
             contract = piece.contract
             x, share = contract.x + ascent + reaction @ change, contract.share.copy()
             for part, atoms, q in piece.block.by_part(contract.cell):
-                space, box, old = part.space, piece.block.box(part, q), contract.x[atoms]
+                space, box, old = part.space, piece.box(part, atoms, q), contract.x[atoms]
                 # Approach an end by degrees: its slope may be infinite, and would trap the atom.
                 below, above = old - box.low, box.high - old
                 low = box.low + 0.05 * below * (below > 1e-9 * space.width)
