@@ -194,7 +194,7 @@ def strategy_words(
 
 def number(row: Any, key: str, place: str) -> float:
     value = row.get(key) if isinstance(row, Mapping) else None
-    if isinstance(value, bool) or not isinstance(value, int | float) or not np.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308:
         raise refusal(place, f"'{key}' is missing or is not a number. Give it one.")
     return float(value)
 
