@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from mhsolve.models.moral_hazard import with_types_plot
+from mhsolve.models.moral_hazard.effort_plot import utility_along
 from mhsolve.report.document import number, point
 from mhsolve.report.noise import cleaned, term_size
 from mhsolve.report.plots.canvas import COLOURS, Drawing
@@ -51,15 +52,15 @@ def drawings(
             values = np.array([utility[a] for a in order], float)
             panel.plot(list(x.values()), values, markersize=3, **style)
             taken = tuple(told["at"][name] for name in names)
-            # A continuous action may lie between the points that were scanned.
-            position = x.get(taken, taken[0] if len(names) == 1 else None)
-            if position is not None:
-                own = cleaned(told["agent_utility"], size) or 0.0
-                panel.plot(position, own, "*", color=COLOURS[i], markersize=11)
+            own = cleaned(told["agent_utility"], size) or 0.0
+            panel.plot(x[taken], own, "*", color=COLOURS[i], markersize=11)
         title = "The agent's options; a star is recommended"
         panel.set(title=title, xlabel=f"action {', '.join(names)}", ylabel="expected utility")
         panel.margins(0.08)
 
     pay = partial(schedules, series=series, outputs=roles["output"])
     panels: list[Drawing] = [partial(pay, pay=name) for name in roles["choice"]]
+    if ranges := [name for name in roles["action"] if name in result.continuous]:
+        along = partial(utility_along, result=result, likeliest=likeliest)
+        return [*panels, *(partial(along, name=name) for name in ranges)]
     return [*panels, utilities] if roles["action"] else panels

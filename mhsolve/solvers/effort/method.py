@@ -12,12 +12,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from mhsolve.certificate.effort.audit import audit_locally
+from mhsolve.certificate.effort.audit import EffortAudit, audit_locally
 from mhsolve.errors import SolverError
 from mhsolve.program.effort.duals import Duals
 from mhsolve.program.effort.program import Choice
 from mhsolve.program.program import Program
-from mhsolve.program.solution import Solution
 from mhsolve.solvers import lottery
 from mhsolve.solvers.effort.lottery import best_lottery, gathered
 from mhsolve.solvers.effort.prices import with_free_prices
@@ -48,7 +47,7 @@ def solve_class(session: Session, search: Search, method: str) -> None:
     report = audit_locally(session.program, relaxed, relaxed=True)
     assert report is not None
     if outline.schedule is None:
-        _offer_plainest(session, relaxed, report.slate.program, report.solution)
+        _offer_plainest(session, search, relaxed, report)
     reached = session.value >= report.net_objective - 3 * search.accuracy
     if method == "hybrid":
         detail = f"{search.solves} actions, for the bound"
@@ -65,13 +64,15 @@ def solve_class(session: Session, search: Search, method: str) -> None:
         _offer_climbs(session, relaxed)
 
 
-def _offer_plainest(session: Session, relaxed: Choice, own: Program, solution: Solution) -> None:
+def _offer_plainest(session: Session, search: Search, relaxed: Choice, report: EffortAudit) -> None:
     """The choice, or one as good without lotteries between neighbours."""
     session.offer(relaxed)
+    own, solution = report.slate.program, report.solution
     is_sure = all(contract.is_sure for contract in relaxed.contracts)
     if len(relaxed.masses) > 1:
-        if (centres := gathered(session.program, relaxed)) is not None:
-            session.offer(session.at_actions(centres, "dw"), is_plainer=True)
+        centres = gathered(session.program, relaxed)
+        if centres is not None and (found := session.at_actions(centres, "dw")) is not None:
+            session.offer(with_free_prices(search, found), is_plainer=True)
     elif own.continuous and not is_sure:
         assert relaxed.shadow is not None
         centre = collapse(own.block(0), solution.contracts[0])
