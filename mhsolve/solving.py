@@ -55,7 +55,12 @@ def solve(
 def solve_watched(problem: Problem, method: str | None, watch: Watch) -> Solved:
     runner = Runner(problem.solver, watch)
     # Overflow and 0/0 are expected on the way. Whatever they spoil, the audit rejects.
-    with about(problem.source), watch.catching_interrupt(), np.errstate(all="ignore"):
+    with (
+        about(problem.source),
+        watch.in_force(),
+        watch.catching_interrupt(),
+        np.errstate(all="ignore"),
+    ):
         chosen = plan(problem, method)
         model = chosen.model(problem)
         space, program, built = model.space, model.program, perf_counter()

@@ -7,6 +7,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from time import perf_counter
 from typing import Any
 
@@ -66,6 +67,15 @@ class Watch:
         return ended
 
     @contextmanager
+    def in_force(self) -> Iterator[None]:
+        """Make this the watch that `current_watch` gives."""
+        token = _current.set(self)
+        try:
+            yield
+        finally:
+            _current.reset(token)
+
+    @contextmanager
     def catching_interrupt(self) -> Iterator[None]:
         """Turn a first Ctrl-C into a request to stop. A second one interrupts as usual."""
         if (
@@ -84,6 +94,14 @@ class Watch:
             yield
         finally:
             signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+_current: ContextVar[Watch | None] = ContextVar("watch", default=None)
+
+
+def current_watch() -> Watch:
+    """That of the solve under way, for the search of cells, which every Lagrangian runs."""
+    return _current.get() or Watch()
 
 
 def work_was_left_running() -> bool:
