@@ -225,7 +225,8 @@ def locate(role: Role, at: Any, place: str) -> int:
 def saved_choice(space: Space, at: Any, place: str) -> list[float]:
     """The choice that a saved row names, on the grid if it is within rounding of it."""
     point = []
-    for name, axis in zip(space.names, space.given):
+    for name, points, free in zip(space.names, space.given, space.continuous):
+        axis = points[[0, -1]] if free else points  # inside a range, a last digit may cross a jump
         value = number(at, name, place)
         nearest = float(axis[abs(axis - value).argmin()])
         point.append(nearest if abs(nearest - value) <= 1e-12 * abs(value) else value)
