@@ -20,7 +20,7 @@ from mhsolve.program.payoff import Payoff
 from mhsolve.program.region import Region
 from mhsolve.program.space import Box
 from mhsolve.tolerances import SUM_ROUNDING
-from mhsolve.watch import Watch
+from mhsolve.watch import Watch, current_watch
 
 if TYPE_CHECKING:
     from mhsolve.program.cells.graph import Graph
@@ -30,6 +30,7 @@ _MOST_HULLS = 1_000
 _MOST_HULL_POINTS = 5_000_000  # over all of a part's hulls, if it has several
 _MOST_RATE_TABLES = 5_000
 _PEAKS = 6
+_CHUNK = 3_000_000  # cells × points of the scan, searched between two looks at the time
 # In steps of a formula × boxes, of which ten million take about a second.
 _PROOF_WORK = 15e6
 _SEARCH_WORK = 3e5
@@ -113,16 +114,29 @@ class CellSearch:
             x = self._first_order.best(weights, variants, self.box(variants), rough)
             return x, self.curves(variants, x)
         if self.space.free_names and not rough:
-            x = self._best_peak(weights, variants)
+            x = self._search(weights, variants)
             return x, self.curves(variants, x)
-        if weights.shape[1] == 2 and self.frontier is not None:
-            index = self.frontier.best(weights, variants)
-        else:
-            index = self._scan.best(weights, self._stacked(variants))
-        values = np.empty(weights.shape)
+        index, values = self._best_point(weights, variants), np.empty(weights.shape)
         for payoff, span in zip(self.payoffs, self.spans):
             values[:, span] = payoff.table[variants[:, span], index[:, None]]
         return self.space.points(index), values
+
+    def _best_point(self, weights: Floats, variants: Ints) -> Ints:
+        if weights.shape[1] == 2 and self.frontier is not None:
+            return self.frontier.best(weights, variants)
+        return self._scan.best(weights, self._stacked(variants))
+
+    def _search(self, weights: Floats, variants: Ints) -> Floats:
+        """Once time is up, the cells that are left get the scan's best. `bound` allows for that."""
+        x, watch = np.empty((len(weights), len(self.space.axes))), current_watch()
+        size = max(1, _CHUNK // self.space.size)
+        for i in range(0, len(x), size):
+            if i and watch.expired():
+                x[i:] = self.space.points(self._best_point(weights[i:], variants[i:]))
+                break
+            some = slice(i, i + size)
+            x[some] = self._best_peak(weights[some], variants[some])
+        return x
 
     def bound(
         self, weights: Floats, variants: Ints, x: Floats, accuracy: Floats, watch: Watch
@@ -164,8 +178,12 @@ class CellSearch:
         # At an optimum with random pay several peaks tie, so the scan's best alone will not do.
         peaks = self._scan.peaks(weights, self._stacked(variants), self.space.continuous, _PEAKS)
         cell, cells = peaks[:, 0], self.batch(weights, variants)
+        start = self.space.points(peaks[:, 1])
+        if len(self.space.free_names) > 1 and self._seams and not self._seams.jumps:
+            apart = _on_other_hills(cells.among(cell), start, cell.searchsorted(cell))
+            cell, start = cell[apart], start[apart]
         climbers = cells.among(cell)
-        x = self._climb(climbers, self.space.points(peaks[:, 1]), cell)
+        x = self._climb(climbers, start, cell)
         order = np.lexsort((-climbers.heights(x[:, None])[:, 0], cell))
         best = cells.box.low.copy()  # for a cell that allows nothing
         best[cell[order[::-1]]] = x[order[::-1]]
@@ -173,7 +191,7 @@ class CellSearch:
             return best
         cells = self.batch(_merged(weights, variants, self.spans[-1]), variants)
         accuracy = _SEARCH_ACCURACY * cells.size(best)
-        return self._branch(cells, best, accuracy, _SEARCH_WORK, Watch())[1]
+        return self._branch(cells, best, accuracy, _SEARCH_WORK, current_watch())[1]
 
     @cached_property
     def _graph(self) -> Graph:
@@ -224,6 +242,18 @@ class CellSearch:
         few = len(first.table) * len(second.table) <= _MOST_RATE_TABLES
         opposed = few and first.concave_trend * second.concave_trend < 0
         return FirstOrderFrontier(self.payoffs) if opposed else None
+
+
+def _on_other_hills(cells: Cells, x: Floats, top: Ints) -> Flags:
+    """Each cell's `top` point, and those from which the function is not concave all the way to it.
+
+    A scan shows a diagonal ridge as a row of peaks, of which one is enough to climb.
+    """
+    shares = np.array([0, 0.1, 0.5, 0.9, 1])
+    level = cells.heights(x[:, None] + shares[:, None] * (x[top] - x)[:, None])
+    concave = (np.diff(np.diff(level) / np.diff(shares)) <= 0).all(1)
+    same_grids = ((x == x[top]) | cells.space.free).all(1)
+    return (top == np.arange(len(x))) | ~(concave & same_grids)
 
 
 def _merged(weights: Floats, variants: Ints, span: slice) -> Floats:
