@@ -146,3 +146,18 @@ def test_problems_and_results_can_be_pickled():
     result = mhsolve.solve(problem)
     assert pickle.loads(pickle.dumps(result)).to_dict() == result.to_dict()
     assert optimum(result.problem) == result.objective
+
+
+def test_multipliers_that_run_away_prove_an_action_impossible():
+    """The deviations are so alike that phase one cannot tell their rows from feasible ones."""
+    document = {
+        "grids": {
+            "compensation": {"c": {"min": 0, "max": 4}},
+            "output": {"q": "0:0.75:3"},
+            "action": {"a": {"min": 0, "max": 1, "points": 1281}},
+        },
+        "utility": {"agent": "log(0.2 + c) - 0.72 * a^2", "principal": "q - c"},
+        "technology": {"density": "exp(-q / (0.3 + a))"},
+        "formulation": {"lotteries": "none", "reservation_utility": -0.333, "implement": {"a": 1}},
+    }
+    assert solved(document, method="dw").status == "infeasible"

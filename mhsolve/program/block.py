@@ -107,6 +107,17 @@ class Block:
             return base
         return np.concatenate([base, self.family.local.constants(self.action, self.setting, rows)])
 
+    def row_weights(self, rows: Ints) -> tuple[Floats, list[Floats]]:
+        """These local rows' constants, and in each part their weights (rows, outputs, curves).
+
+        Only for rows with `own_curves`.
+        """
+        local, parts = self.family.local, self.family.parts
+        weights = [np.zeros((len(rows), self.outputs, len(part.accounts))) for part in parts]
+        for term in local.terms(self.action, self.setting, rows):
+            weights[term.part][..., term.curve] += term.spread(self.outputs).weight
+        return local.constants(self.action, self.setting, rows), weights
+
     def entries(self, cell: Ints, x: Floats, rows: Ints = NO_ROWS, order: int = 0) -> Floats:
         """What a unit of each atom puts in each column, (atoms, columns), or its derivatives."""
         a, k, tail = self.action, self.setting, (...,) + (None,) * order

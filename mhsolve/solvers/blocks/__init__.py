@@ -7,7 +7,7 @@ others are quicker where they apply, and pass their multipliers on if they canno
 from __future__ import annotations
 
 from mhsolve.solvers.blocks import frontier, general, newton
-from mhsolve.solvers.blocks.task import BlockAnswer, BlockSolver, BlockTask
+from mhsolve.solvers.blocks.task import BlockAnswer, BlockSolver, BlockTask, as_ray
 
 SOLVERS: dict[str, BlockSolver] = {"frontier": frontier, "newton": newton, "general": general}
 
@@ -18,5 +18,7 @@ def solve_block(task: BlockTask, answer: BlockAnswer) -> BlockAnswer:
             task.watch.work[name] += 1
             answer = solver.solve(task, answer)
             if answer.contract is not None or answer.value <= task.cutoff:
-                break
+                return answer
+            if len(answer.rows) and (ray := as_ray(task, answer)):
+                return ray
     return answer

@@ -11,7 +11,7 @@ from mhsolve.program.family import Family
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Multipliers
 from mhsolve.solvers.blocks.frontier_simplex import Batch, FrontierSimplex
-from mhsolve.solvers.blocks.task import BlockAnswer, BlockTask, proves_impossible
+from mhsolve.solvers.blocks.task import BlockAnswer, BlockTask, as_ray
 from mhsolve.watch import Watch
 
 _FAR_ALONG = 1e4  # a ray, where a block that cannot be implemented falls below any likely cutoff
@@ -50,9 +50,7 @@ def solve(task: BlockTask, start: BlockAnswer) -> BlockAnswer:
     if end.solved[0]:
         return replace(answer, contract=block.on_hull(end.vertex[0], end.share[0]))
     if end.unbounded[0]:
-        prices[: 1 if alone else None] = 0
-        if proves_impossible(task, answer):
-            return replace(answer, value=-np.inf)
+        return as_ray(task, answer) or start
     return answer if answer.value < start.value else start
 
 

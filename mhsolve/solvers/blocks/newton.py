@@ -47,15 +47,10 @@ class BlockDual:
     def add(self, rows: Ints, mu: Floats | float = 0.0) -> None:
         if not len(rows):
             return
-        block, local = self.block, self.block.family.local
-        natural = self.unit / self.program.local_units(block, rows)
-        constants = local.constants(block.action, block.setting, rows)
+        natural = self.unit / self.program.local_units(self.block, rows)
+        constants, weights = self.block.row_weights(rows)
         self.constant = np.concatenate([self.constant, natural * constants])
-        added = [np.zeros((len(rows), *weights.shape[1:])) for weights in self.weights]
-        for term in local.terms(block.action, block.setting, rows):
-            added[term.part][..., term.curve] += (
-                natural[:, None] * term.spread(block.outputs).weight
-            )
+        added = [natural[:, None, None] * w for w in weights]
         self.weights = [np.concatenate(pair) for pair in zip(self.weights, added)]
         self.rows = np.concatenate([self.rows, rows])
         self.natural = np.concatenate([self.natural, natural])

@@ -46,3 +46,11 @@ def proves_impossible(task: BlockTask, ray: BlockAnswer) -> bool:
     if task.alone:
         own.own_prices = ray.prices[None]
     return bool(is_impossible(task.program, np.array([task.block.number]), own)[0])
+
+
+def as_ray(task: BlockTask, answer: BlockAnswer) -> BlockAnswer | None:
+    """Multipliers that have run away, as a proof that the block is impossible, if they are one."""
+    prices = answer.prices.copy()
+    prices[: 1 if task.alone else None] = 0
+    ray = BlockAnswer(-np.inf, prices, answer.rows, answer.mu)
+    return ray if proves_impossible(task, ray) else None

@@ -6,6 +6,8 @@ and an iteration updates that block's alone.
 
 from __future__ import annotations
 
+from functools import lru_cache
+
 import numpy as np
 
 from mhsolve.arrays import Floats, Ints
@@ -16,6 +18,7 @@ from mhsolve.program.program import Program
 from mhsolve.program.solution import Multipliers
 
 _KEPT_MULTIPLIERS = 64  # per block, for the bound
+_KEPT_WEIGHTS = 2_000_000  # of the rows of the blocks that were chosen last
 
 
 class _FamilyState:
@@ -26,6 +29,8 @@ class _FamilyState:
         self.local = family.lagrangian(self.blocks, 0 * self.base)  # the local rows' share
         # Rows that bring further curves cannot be summed in advance, so theirs are kept instead.
         self.multipliers = Multipliers.unpriced(len(self.blocks), np.zeros(0))
+        size = family.local.count * sum(weights[0].size for weights in self.weights)
+        self._written = lru_cache(1 + _KEPT_WEIGHTS // (size + 1))(self._write)
 
     def respond(self, prices: Floats) -> Floats:
         family, local = self.family, self.local
@@ -53,24 +58,29 @@ class _FamilyState:
             totals[part.accounts] += (weight[block.local] * own).sum(0)
         return totals
 
-    def slack(self, block: Block) -> Floats:
-        family, own = self.family, slice(block.local, block.local + 1)
-        if not family.local.own_curves:
-            return block.slack(block.contract(self.response, block.local))
-        means = [curves[own] for curves in self.response.curves]
-        return family.local.slack(family.action[own], family.setting[own], means)[0]
+    def slack(self, block: Block, rows: Ints) -> Floats:
+        """Of all the block's local rows, at its response."""
+        if not self.family.local.own_curves:
+            return block.slack(block.contract(self.response, block.local))[rows]
+        slack, weights = self._written(block)
+        for on_cells, curves in zip(weights, self.response.curves):
+            slack = slack + curves[block.local].ravel() @ on_cells
+        return slack
 
     def store(self, block: Block, rows: Ints, mu: Floats) -> None:
         if not self.family.local.own_curves:
-            self.multipliers.store_one(block.local, rows, mu)
+            self.multipliers.store_one(block.local, rows[mu > 0], mu[mu > 0])
             return
-        a, k, local = block.action, block.setting, self.family.local
-        self.local.constant[block.local] = mu @ local.constants(a, k, rows)
-        for stored in self.local.weights:
-            stored[block.local] = 0
-        for term in local.terms(a, k, rows):
-            stored = self.local.weights[term.part][block.local, :, term.curve]
-            stored += mu @ term.spread(block.outputs).weight
+        constants, weights = self._written(block)
+        self.local.constant[block.local] = mu @ constants
+        for stored, on_cells in zip(self.local.weights, weights):
+            stored[block.local].flat = on_cells @ mu
+
+    def _write(self, block: Block) -> tuple[Floats, list[Floats]]:
+        """The rows' constants, and in each part their weights (outputs × curves, rows)."""
+        rows = block.local_rows()
+        constants, weights = block.row_weights(rows)
+        return constants, [w.reshape(len(rows), -1).T.copy() for w in weights]
 
 
 class _Visited:
@@ -132,10 +142,8 @@ class Responder:
         for visited in self._chosen:
             if not len(visited.rows):
                 continue
-            gains, size = (
-                -self.states[visited.block.family].slack(visited.block)[visited.rows],
-                step,
-            )
+            block, size = visited.block, step
+            gains = -self.states[block.family].slack(block, visited.rows)
             if self.options.scaling == "auto":
                 # A block learns only when chosen, so its steps shrink with its own visits. The
                 # rows that move overlap, and share one step.
@@ -147,9 +155,8 @@ class Responder:
             self._store(visited)
 
     def _store(self, visited: _Visited) -> None:
-        (priced,) = visited.mu.nonzero()
-        block = visited.block
-        self.states[block.family].store(block, visited.rows[priced], visited.mu[priced])
+        if len(visited.rows):
+            self.states[visited.block.family].store(visited.block, visited.rows, visited.mu)
 
     def multipliers(self, prices: Floats) -> Multipliers:
         multipliers = Multipliers.zero(self.program, prices)
