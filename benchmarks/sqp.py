@@ -53,7 +53,7 @@ def by_uno(program: sqp.SmoothProgram, start: Floats, watch: Watch) -> tuple[Flo
     model.set_initial_primal_iterate(np.clip(start, program.low, program.high))
     solver = unopy.UnoSolver()
     solver.set_preset("filtersqp")
-    options = {"logger": "SILENT", "hessian_model": "LBFGS", "max_iterations": sqp._STEPS}
+    options = {"logger": "SILENT", "hessian_model": "LBFGS", "max_iterations": sqp.STEPS}
     tolerances = {"primal_tolerance": sqp._ACCURACY, "dual_tolerance": sqp._ACCURACY**0.5}
     for name, value in (options | tolerances).items():
         solver.set_option(name, value)

@@ -197,6 +197,7 @@ class Branching:
         self._order = count()
         self._open: list[tuple[float, int, Node]] = [(-np.inf, next(self._order), ())]
         self._found: list[Start] = []  # not yet handed out, the best last
+        self._seen: list[float] = []  # the values of all that were found
 
     def next_above(self, floor: float) -> Start | None:
         while self._open and self.nodes_left > 0:
@@ -222,6 +223,9 @@ class Branching:
             likelier, other = own.sides(used, contract, int(centres[worst][1].argmax()))
             heapq.heappush(self._open, (-value, next(self._order), (*node, other)))
             node = (*node, likelier)
+        if any(abs(value - seen) <= _HARMLESS * self.program.row_units[0] for seen in self._seen):
+            return  # two branches share the points on their border
+        self._seen.append(value)
         masses = np.array([mass for _, mass, _, _ in drawn])
         solution = Solution([sure for sure, _ in centres], masses / masses.sum(), self._duals())
         self._found = sorted([*self._found, Start(value, solution)], key=lambda start: start.value)
