@@ -129,7 +129,7 @@ def test_version_and_completion():
 
 @pytest.mark.parametrize("command", [["run"], ["sweep", "--vary", "gamma=0.1:0.9:100000"]])
 def test_a_closed_pipe_ends_quietly(command):
-    with started(*command, KARAIVANOV, "--format", "csv") as process:
+    with started(*command, KARAIVANOV, "--format", "json") as process:
         process.stdout.close()
         assert (process.stderr.read(), process.wait()) == ("", 0)
 

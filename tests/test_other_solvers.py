@@ -64,3 +64,8 @@ def test_a_program_too_large_to_write_is_told_a_remedy_that_works(tmp_path):
     refused = cli(*export, "--set", "solver.lp.max_nonzeros=100")
     assert refused.code == 2 and "max_nonzeros" in refused.err and "--method" not in refused.err
     assert cli(*export, "--set", "solver.lp.max_nonzeros=100000").code == 0
+
+
+def test_an_export_says_that_a_continuous_action_is_on_its_points(tmp_path):
+    run = cli("export", example("karaivanov"), tmp_path / "a.mps", "--set", "z.continuous=true")
+    assert run.code == 0 and "only among its 10 grid points" in run.err

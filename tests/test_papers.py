@@ -7,13 +7,16 @@ import subprocess
 import tomllib
 from itertools import pairwise
 
+import numpy as np
 import pytest
 from pytest import approx
 
 import mhsolve
 from mhsolve.report.document import Heading, table
 from mhsolve.report.latex import latex_text
+from mhsolve.report.plots.canvas import compose
 from mhsolve.report.plots.sweeps import Sweep, sweep_figure
+from mhsolve.report.plots.types import against_types
 from tests.support import ROOT, cli, example, solved
 
 TEXTBOOK, KARAIVANOV = example("textbook"), example("karaivanov")
@@ -205,3 +208,22 @@ def test_a_map_has_its_ticks_at_the_values_and_its_axes_in_words():
     panel = drawn("karaivanov", axes, columns=["objective"]).axes[0]
     assert [list(panel.get_xticks()), list(panel.get_yticks())] == list(axes.values())
     assert panel.get_xlabel() == "reservation utility"
+
+
+def test_types_that_are_labels_are_drawn_in_their_order():
+    words = ["low", "medium", "high"]
+    for more in ([1], [1, 2, 5]):
+        types = {f"{w}{x}": {"parameters": {"kind": w, "x": x}} for w in words for x in more}
+        figure = compose("", against_types(types, {"u": np.arange(len(types))}, {}))
+        assert [label.get_text() for label in figure.axes[0].get_xticklabels()] == words
+
+
+def test_the_first_best_has_its_own_warnings():
+    run = cli("run", KARAIVANOV, "--first-best", "--set=formulation.reservation_utility=5.2")
+    assert "in the first best, c reaches the top" in run.err
+
+
+def test_check_says_what_is_hidden_and_maximised_in_economists_words():
+    text = cli("check", example("executive"), "--set=formulation.information=full").out
+    assert "full information" in text and "the principal's expected utility" in text
+    assert "lp, dw, lagrangian: it does not" in text and not re.search("block|nonzero", text)

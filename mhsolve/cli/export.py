@@ -25,4 +25,10 @@ def export(file: str, output: str, settings: Sequence[str] | None, minimise: boo
         for grid in problem.choice.grids
         if grid.continuous
     )
+    warn(
+        f"{grid.name} is continuous, but in the export the agent chooses only among its "
+        f"{len(grid.points):,} grid points, so the value differs."
+        for grid in problem.action.grids
+        if grid.continuous
+    )
     return exits.DONE

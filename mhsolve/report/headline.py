@@ -103,12 +103,13 @@ def _choices(result: Result, problem: Problem) -> str:
     if problem.pay_rule is not None:
         return "pay set by the terms of a formula"
     ranges = [grid for grid in problem.action.grids if grid.continuous]
-    return " and ".join(
+    *others, last = (
         f"{grid.name} continuous"
         if grid.name in result.continuous
         else f"{grid.name} on a grid of {counted(len(grid.points), 'point')}"
         for grid in (*problem.choice.grids, *problem.promise.grids, *ranges)
     )
+    return f"{', '.join(others)} and {last}" if others else last
 
 
 def closing(result: Result) -> list[Piece]:

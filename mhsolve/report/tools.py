@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+from mhsolve.models import module_of
 from mhsolve.report.document import (
     MOST_ROWS,
     Facts,
@@ -21,6 +22,8 @@ from mhsolve.report.document import (
 from mhsolve.report.headline import VALUE_DIGITS, violation
 from mhsolve.report.noise import cleaned
 from mhsolve.report.schedule import grouped
+from mhsolve.spec.loader import load
+from mhsolve.spec.problem import Problem
 
 Data = dict[str, Any]
 
@@ -129,39 +132,48 @@ def _regimes(comparison: Data, has_types: bool) -> list[Piece]:
 
 
 def inspection_document(found: Data) -> list[Piece]:
-    sizes = found["size"].items()
-    size = ", ".join(counted(count, name.removesuffix("s")) for name, count in sizes)
-    usable = [name for name, obstacle in found["methods"].items() if obstacle is None]
+    problem, report = load(found["problem"]), module_of(found["model"], "report")
+    by_obstacle: dict[str | None, list[str]] = {}
+    for name, obstacle in found["methods"].items():
+        by_obstacle.setdefault(obstacle, []).append(name)
+    variables = found["size"].get("variables")
     types = list(found["problem"].get("types", ()))
     facts = [
-        ("Model", found["model"].replace("-", " ")),
+        ("Problem", report.stated(problem)),
+        ("Objective", report.objective(problem)),
         ("Parameters", point(found["parameters"]) or "none"),
         ("Types", ", ".join(types) if 0 < len(types) <= MOST_ROWS else found.get("types") or ""),
         *_named_tables(found["problem"]),
-        ("Size", f"{size} on the grid"),
+        ("Size", variables and f"{counted(variables, 'lottery variable')} on the grid"),
         ("Method", f"auto would take {found['auto']}"),
-        ("Available", ", ".join(usable)),
-        *((f"Not {name}", obstacle) for name, obstacle in found["methods"].items()),
+        ("Available", ", ".join(by_obstacle.pop(None, ()))),
+        *(("Unavailable", f"{', '.join(names)}: {why}") for why, names in by_obstacle.items()),
     ]
     grids = [
         [g["role"], g["name"], *_ends(g), "continuous" if g["continuous"] else str(g["points"])]
         for g in found["grids"]
     ]
     lines = [[c["kind"], c["name"], c["formula"]] for c in found.get("constraints", ())]
-    answers = {True: "yes", False: "no", None: "-"}
-    conditions = [
-        [name.replace("_", " "), answers[answer["holds"]], answer["detail"]]
-        for name, answer in found["conditions"].items()
-    ]
     return [
         Heading(found["title"] or "Problem"),
         Facts([(label, str(text)) for label, text in facts if text]),
         table(["role", "variable", "min", "max", "points"], grids, "llrrr"),
         *([table(["constraint", "name", "formula"], lines)] if lines else []),
         *(_table_as_read(found["table"]) if found.get("table") else []),
-        table(["condition", "holds", ""], conditions),
-        Paragraph("No method relies on these conditions. They help to read the answer.", True),
+        *(_conditions(found["conditions"], problem) if problem.action.grids else []),
     ]
+
+
+def _conditions(conditions: Data, problem: Problem) -> list[Piece]:
+    answers = {True: "yes", False: "no", None: "-"}
+    rows = [
+        [name.replace("_", " "), answers[answer["holds"]], answer["detail"]]
+        for name, answer in conditions.items()
+    ]
+    text = "No method relies on these conditions. They help to read the answer."
+    if any(grid.continuous for grid in problem.action.grids):
+        text += " The first two are tested only at the action's starting points."
+    return [table(["condition", "holds", ""], rows), Paragraph(text, aside=True)]
 
 
 def _named_tables(document: Data) -> list[tuple[str, str]]:

@@ -154,7 +154,8 @@ def _usual(problem: Problem, sweep: Sweep) -> list[str]:
     if problem.pay_rule is not None and problem.pay_rule.terms:
         terms = [f"terms.{name}" for name in problem.pay_rule.terms]
         return ["objective", *terms, *_means(sweep, problem.action.names)[:1]]
-    names = (*problem.action.names, *problem.choice.names, *problem.input.names)
+    roles = (problem.action, problem.choice, problem.input)
+    names = [grid.name for role in roles for grid in role.grids if len(grid.points) > 1]
     columns = ["objective", *_means(sweep, names)][:_MOST_PANELS]
     maps = len(sweep.axes) == 2 and all(map(_is_numeric, sweep.axes.values()))
     return columns[:2] if maps and len(columns) == 3 else columns  # two maps fill a page's width

@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 
-from mhsolve.arrays import Floats
+from mhsolve.arrays import Floats, Ints
+from mhsolve.report.document import number
 from mhsolve.report.plots.canvas import COLOURS, GREY, Drawing, key_below
 from mhsolve.report.plots.schedules import MOST_SERIES
 
 _JOINED = 8  # types, from which their points are drawn as a curve
+_TICKED = 6  # a trait with so few values gets equal bands, each with a tick
 
 
 def against_types(
@@ -56,7 +59,8 @@ def _curve(
     colour: str,
 ) -> None:
     ((trait, x),) = traits.items()
-    order, joined = x.argsort(), len(x) >= _JOINED
+    are_labels = x.dtype.kind == "U"  # which stay in the user's order
+    order, joined = np.arange(len(x)) if are_labels else x.argsort(), len(x) >= _JOINED
     panel.plot(x[order], values[order], "-" if joined else "o", color=colour, label="this menu")
     if best is not None:
         panel.plot(x[order], best[order], "--" if joined else "x", color=GREY, label="first best")
@@ -66,7 +70,7 @@ def _curve(
 
 def _map(panel: Axes, traits: dict[str, Floats], name: str, values: Floats) -> None:
     """A heat map where the types fill a grid, and otherwise a coloured point for each."""
-    (xs, column), (ys, row) = (np.unique(x, return_inverse=True) for x in traits.values())
+    (xs, column), (ys, row) = map(_placed, (panel.xaxis, panel.yaxis), traits.values())
     drawn: Any
     if len(xs) * len(ys) <= 2 * len(values):
         cells = np.full((len(ys), len(xs)), np.nan)
@@ -77,6 +81,19 @@ def _map(panel: Axes, traits: dict[str, Floats], name: str, values: Floats) -> N
     panel.figure.colorbar(drawn, ax=panel)
     across, up = traits
     panel.set(title=name, xlabel=across, ylabel=up)
+
+
+def _placed(axis: Axis, trait: Any) -> tuple[Floats, Ints]:
+    """A trait's distinct positions on an axis, and which of them each type has."""
+    if trait.dtype.kind == "U":
+        labels = list(dict.fromkeys(trait.tolist()))
+        axis.set_ticks(range(len(labels)), labels)
+        return np.arange(len(labels)) + 0.0, np.array([labels.index(word) for word in trait])
+    values, which = np.unique(trait, return_inverse=True)
+    if len(values) > _TICKED:
+        return values, which
+    axis.set_ticks(range(len(values)), [number(value, 3) for value in values])
+    return np.arange(len(values)) + 0.0, which
 
 
 def _by_type(panel: Axes, names: list[str], name: str, values: Floats) -> None:
