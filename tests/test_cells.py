@@ -50,6 +50,11 @@ KNOWN = {
         | {"constraints": {"always": {"share": "c >= 9 * d"}}},
         profit(lambda u: 10 * (u / 4) ** 2, 1.2),
     ),
+    "a line that the scan misses": (
+        problem("sqrt(c + 0.7) + sqrt(d) - 0.3 * a", "cd", 1e4, 2)
+        | {"constraints": {"always": {"share": "c + 0.7 == 4 * d"}}},
+        profit(lambda u: 5 * (u / 3) ** 2 - 0.7, 2),
+    ),
     "steps": (STEPS, 10.4259835362),  # from a plain LP on the whole numbers
 }
 
@@ -119,6 +124,33 @@ def test_a_proof_closes_within_so_many_boxes(utility, names, always, boxes):
     value = values_at(part, weights, variants, found.x[:, None])[:, 0]
     assert np.all((found.upper >= value - 1e-14) & (found.upper <= value + 2e-10))
     assert 0 < watch.work["boxes"] <= boxes * len(weights)
+
+
+@np.errstate(all="ignore")
+def test_a_ridge_is_climbed_once():
+    part, weights, variants = cells_of("sqrt(min(c, 2.3 * d))", "cd")
+    with (watch := Watch()).in_force():
+        part.maximise(weights, variants)
+    assert watch.work["climbs"] == len(weights)
+
+
+@np.errstate(all="ignore")
+def test_a_search_of_many_cells_stops_when_time_is_up():
+    part, weights, variants = cells_of("sqrt(min(c, 2 * d, e))", "cde", count=1000)
+    with (watch := Watch()).in_force():
+        watch.interrupted = True
+        x, _ = part.maximise(weights, variants)
+    assert watch.work["climbs"] < len(weights) / 2
+    assert part.space.contains(x)
+
+
+@np.errstate(all="ignore")
+def test_a_ray_that_ties_with_its_corner_is_bounded_by_one_tangent():
+    part, _, variants = cells_of("c^0.4 * d^0.6", "cd", count=1)
+    weights = np.array([[0.4**0.4 * 0.6**0.6, 1 - 1e-12]])
+    found = part.bound(weights, variants, 1e-10, watch := Watch(), np.zeros((1, 2)))
+    assert 0 <= found.upper[0] <= 1e-10
+    assert watch.work["boxes"] < 2000
 
 
 def spike():

@@ -112,6 +112,21 @@ def breaks(expr: Expr, names: Collection[str]) -> list[Expr]:
     return found
 
 
+def seams(expr: Expr, names: Collection[str]) -> list[tuple[str, Expr]]:
+    """Each break's operation, and a formula that is 0 there: for a floor, any whole number.
+
+    Zero belongs with the positive side. A `where` is left out, since its test has its own.
+    """
+    found = []
+    for node in breaks(expr, names):
+        if node.op not in ("where", "lookup"):
+            x, y = node.args[0], node.args[-1]
+            found.append(
+                (node.op, x if len(node.args) == 1 else y - x if node.op == "<=" else x - y)
+            )
+    return found
+
+
 def enclose(expr: Expr, boxes: Mapping[str, Interval], outward: bool = False) -> Interval:
     """Bounds on the formula while each name stays in its interval. NaN means none is known.
 

@@ -15,7 +15,7 @@ import numpy as np
 from mhsolve import limits
 from mhsolve.arrays import Flags, Floats, Ints, distinct_contexts, pick
 from mhsolve.errors import refusal
-from mhsolve.formula.calculus import breaks, derivative, enclose
+from mhsolve.formula.calculus import breaks, derivative, enclose, seams
 from mhsolve.formula.expression import OPERATIONS, Expr
 from mhsolve.program.space import Space
 from mhsolve.tolerances import INSIDE_RANGE, SAME_NUMBER
@@ -23,6 +23,7 @@ from mhsolve.tolerances import INSIDE_RANGE, SAME_NUMBER
 _COMPARISONS = ("<", "<=", "==", "!=")
 _PIECES = 16  # of a range, over each of which a slope's sign is proved
 _HALVINGS = 200  # enough to reach the last digit, or else INSIDE_RANGE
+_SEGMENTS = 200  # between points of the scan, on which the edge of a thin region is sought
 _MOST_LIMITS = 300  # that all join the points of a scan
 
 
@@ -224,6 +225,28 @@ class Region:
             points.append(self.space.points(self.allowed[wanted].argmax(1)))
         return np.concatenate(points)
 
+    def _on_an_edge(self, number: int) -> Floats:
+        """At most one allowed point (n, d), found by bisecting to a seam of some test.
+
+        A scan can miss a thin region, such as that of c == 2 * d + 0.1, altogether.
+        """
+        space, random = self.space, np.random.default_rng(0)
+        known = {name: column[number] for name, column in self.arguments.items()}
+        ends = space.points(random.integers(space.size, size=(2, _SEGMENTS)))
+        ends[1, ::2] = space.low  # in a wide range, few other points are on the near side
+        ends = np.clip(np.where(space.free, ends, ends[0]), self.low[number], self.high[number])
+        for _, u in (seam for test in self.remaining for seam in seams(test, space.free_names)):
+            start, end = ends
+            side = u(known | dict(zip(space.names, start.T))) > 0
+            for _ in range(_HALVINGS):
+                middle = (start + end) / 2
+                same = ((u(known | dict(zip(space.names, middle.T))) > 0) == side)[:, None]
+                start, end = np.where(same, middle, start), np.where(same, end, middle)
+            x = np.concatenate([start, end])
+            if (allowed := self.admits(np.array(number), x)).any():
+                return x[allowed][:1]
+        return ends[0, :0]
+
     def _scan_at_limits(self) -> None:
         few = len(self.low) * len(self.space.free_names) ** 3 <= _MOST_LIMITS
         corners = self._corners(self.is_empty | few)
@@ -231,6 +254,9 @@ class Region:
         self.allowed = self._tabulate()
         if self.is_box:
             return
+        if edges := [self._on_an_edge(number) for number in np.flatnonzero(self.is_empty)]:
+            self.space = self.space.including(np.concatenate(edges), self.space.free)
+            self.allowed = self._tabulate()
         for number in np.flatnonzero(self.is_empty).tolist():
             boxes: dict[str, Any] = {n: (x[number],) * 2 for n, x in self.arguments.items()}
             boxes |= dict(zip(self.space.names, zip(self.low[number], self.high[number])))

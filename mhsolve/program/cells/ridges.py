@@ -15,7 +15,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mhsolve.arrays import Flags, Floats, Ints
-from mhsolve.formula.calculus import breaks, derivative
+from mhsolve.formula.calculus import derivative
+from mhsolve.formula.calculus import seams as seams_of
 from mhsolve.formula.expression import Expr
 from mhsolve.program.cells.batch import Cells
 from mhsolve.program.payoff import Payoff
@@ -48,22 +49,18 @@ class Seams:
         axes = np.flatnonzero(space.free).tolist()
         self.seams = []
         for source, formula in formulas:
-            for node in breaks(formula, space.free_names):
-                if node.op in ("where", "lookup"):  # a test has its own seam
-                    continue
-                u = node.args[0] if len(node.args) == 1 else node.args[0] - node.args[1]
-                u = -u if node.op == "<=" else u  # so that zero belongs with the positive side
+            for op, u in seams_of(formula, space.free_names):
                 slopes = {i: s for i in axes if not (s := derivative(u, space.names[i])).equals(0)}
                 bends = {
                     (i, j): bend
                     for i, j in itertools.product(slopes, slopes)
                     if not (bend := derivative(slopes[i], space.names[j])).equals(0)
                 }
-                clearance = 0.0 if node.op in ("abs", "min", "max") else _ROUNDING
-                if source == len(payoffs) and node.op in ("<", "!="):
+                clearance = 0.0 if op in ("abs", "min", "max") else _ROUNDING
+                if source == len(payoffs) and op in ("<", "!="):
                     clearance = 4 * SAME_NUMBER
                 if slopes:
-                    self.seams.append(Seam(source, u, slopes, bends, node.op == "floor", clearance))
+                    self.seams.append(Seam(source, u, slopes, bends, op == "floor", clearance))
         self.curved = any(seam.bends for seam in self.seams)
         self.jumps = any(seam.clearance for seam in self.seams)
 

@@ -182,6 +182,7 @@ class CellSearch:
         if len(self.space.free_names) > 1 and self._seams and not self._seams.jumps:
             apart = _on_other_hills(cells.among(cell), start, cell.searchsorted(cell))
             cell, start = cell[apart], start[apart]
+        current_watch().work["climbs"] += len(cell)
         climbers = cells.among(cell)
         x = self._climb(climbers, start, cell)
         order = np.lexsort((-climbers.heights(x[:, None])[:, 0], cell))
