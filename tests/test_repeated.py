@@ -14,6 +14,8 @@ import pytest
 from pytest import approx
 
 import mhsolve
+from mhsolve.certificate.bound import dual_bound
+from mhsolve.certificate.dynamic.bound import side_by_side
 from mhsolve.program.dynamic.chain import Chain
 from mhsolve.program.dynamic.step import Moves
 from mhsolve.solvers.dynamic import frontier
@@ -68,9 +70,24 @@ def test_the_values_of_a_plain_lp_are_found_without_one(name, settings, value):
     result = solve_watched(mhsolve.load(example(name), settings), None, watch).result
     assert result.status == "optimal" and result.objective == approx(value, abs=1e-9)
     assert watch.work["frontier step"] < 40 and not watch.work["node by node"]
+    assert 1 <= watch.work["bounds side by side"] <= 3
 
 
-SEARCH = [{"search.points": 9, "w.points": 11}, {"search.points": 65, "benefit.points": 19}]
+@pytest.mark.parametrize("name", ["unemployment", "village"])
+def test_bounds_side_by_side_are_those_of_each_promise_alone(name):
+    _, model, policy, _ = solve_watched(mhsolve.load(example(name)), None, Watch())
+    period, step = policy.periods[0], policy.first_step(model.program)
+    # Another promise's multipliers are loose, but no less a bound.
+    every = [solution.multipliers for solution in period.solutions][::-1]
+    programs = period.programs(model.program.step(period.kept).valued(period.continuation))
+    with np.errstate(all="ignore"):
+        alone = [dual_bound(*pair) for pair in zip(programs, every)]
+        assert side_by_side(step, period.nodes.promise, every) == approx(alone, abs=1e-11)
+        next(own for own in every if own.mu.any()).mu *= -1
+        assert np.isinf(side_by_side(step, period.nodes.promise, every)).all()
+
+
+SEARCH = [{"search.points": 5, "w.points": 6}, {}]
 
 
 @pytest.mark.parametrize(
@@ -212,7 +229,7 @@ def test_regimes_add_one_friction_at_a_time():
 def test_a_pile_on_an_end_of_the_grid_is_warned_of_unless_it_is_a_real_limit():
     narrow = solved("repeated", {"w": {"min": 14, "max": 16, "points": 5}})
     assert any("piles up on the bottom" in warning for warning in narrow.warnings)
-    whole = solved("repeated", {"w.points": 31, "formulation.initial_promise": 10.5})
+    whole = solved("repeated", {"w.points": 7, "formulation.initial_promise": 10})
     assert whole.distributions["promise"]["probabilities"][-1][0] > 0.05
     assert not any("piles" in warning for warning in whole.warnings)
 

@@ -39,7 +39,7 @@ def build(problem: Problem, space: Space) -> RepeatedContract:
 
 def obstacle(problem: Problem, method: str) -> str | None:
     if method in ("hybrid", "lagrangian"):
-        return "the repeated model traces a whole frontier by warm starts"
+        return "it is only for contracts that last one period"
     return None
 
 

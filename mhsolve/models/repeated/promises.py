@@ -38,14 +38,15 @@ def dropped(problem: Problem, program: DynamicProgram, policy: Policy) -> list[s
     if kept is None or kept.all():
         return []
     if (kept == kept[0]).all() and kept.any():
-        left = grid[kept[0]]
+        left, was = grid[kept[0]], "was" if (~kept[0]).sum() == 1 else "were"
         return [
-            f"{len(grid) - len(left)} of the {len(grid)} promises cannot be kept, and were "
+            f"{len(grid) - len(left)} of the {len(grid)} promises cannot be kept, and {was} "
             f"dropped. Those from {left[0]:.10g} to {left[-1]:.10g} remain."
         ]
     pairs = "pairs of a state and a promise" if problem.state.grids else "promises"
+    was = "was" if (~kept).sum() == 1 else "were"
     return [
-        f"{(~kept).sum()} of the {kept.size} {pairs} cannot be kept, and were dropped. The policy "
+        f"{(~kept).sum()} of the {kept.size} {pairs} cannot be kept, and {was} dropped. The policy "
         "lists those that remain."
     ]
 

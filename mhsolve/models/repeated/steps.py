@@ -143,7 +143,8 @@ class Steps:
             if last_part and (not open_.all() or (routes.destination == NOWHERE).any()):
                 test = apply("==", routes.table(axis, 1.0 - open_, nowhere=1.0), 0)
                 constraints.append(Constraint("always", KEEPABLE, Formula("transition", "", test)))
-            if last_part and kept is not None:
+            if last_part and kept is not None and any(c.kind != "always" for c in constraints):
+                # So that no constraint is taken for a multiple of a curve that `revalue` replaces.
                 principal = replace(principal, expr=plus(flow, routes.table(axis, 0.0 * open_)))
             space = self._space(last_part, axis if last_part else _NOTHING)
             part = builder.part(

@@ -33,7 +33,7 @@ class _Overtime(Watch):
 
     def __init__(self, watch: Watch) -> None:
         super().__init__()
-        self.watch = watch
+        self.watch, self.work = watch, watch.work
 
     def expired(self) -> bool:
         self.watch.activity = self.activity
