@@ -49,7 +49,8 @@ def applies(program: EffortProgram) -> bool:
         if isinstance(kind, ByOutput):
             fixed += [piece.payoff.formula for piece in kind.measure.pieces]
     is_exact = part.cells.is_exact(len(part.payoffs)) and part.payoffs[-1].floor is None
-    return len(program.actions.ranges) == 1 and is_exact and not any(names & x.names for x in fixed)
+    is_one = len(program.actions.ranges) == 1 and program.agent.technology.has_expansion
+    return is_one and is_exact and not any(names & x.names for x in fixed)
 
 
 class _Prover:

@@ -69,7 +69,7 @@ def hidden_temptation(
     owner = np.arange(len(lines)).repeat(count)
     first = Intervals(np.tile(cuts[:-1], len(lines)), np.tile(cuts[1:], len(lines)), owner)
     most = min(_MOST_WORK // len(q), _MOST_INTERVALS)
-    if len(owner) > most:
+    if len(owner) > most or not agent.technology.has_expansion:
         return None
     found = intervals.maximise(bounds, first, len(lines), 0.0, enough, most, watch)
     if found.height <= enough:

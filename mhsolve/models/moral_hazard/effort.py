@@ -92,7 +92,8 @@ class ContinuousEffort:
     def __init__(self, problem: Problem, space: Space) -> None:
         check_supported(problem)
         self.problem, self.space = problem, space
-        actions, technology = action_set(problem), Technology(problem)
+        actions = action_set(problem)
+        technology = Technology(problem, actions)
         points = product(actions.lattice(9 if len(actions.ranges) == 1 else 3))
         outline = self._plain(points, technology(points)).program
         (part,), context = outline.parts, base.economy_context(problem)

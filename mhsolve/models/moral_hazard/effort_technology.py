@@ -31,16 +31,14 @@ _HALVINGS = 60
 
 
 class Technology:
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.names = problem, problem.action.names
+    def __init__(self, problem: Problem, actions: Actions) -> None:
+        self.problem, self.actions, self.names = problem, actions, actions.names
         self.formulas = [f.expr for f in problem.probabilities or (problem.density,) if f]
         self.inputs = problem.input.columns()
         self._slopes: dict[int, list[Expr]] = {}
-        spans = {grid.name for grid in problem.output.grids if grid.continuous}
         # The integral of a density's slope misses the mass that an edge of its support carries.
-        self._has_moving_edge = any(
-            node.op not in _KINKS and node.names & spans and _switch(node).names & spans
-            for node in breaks(self.formulas[0], self.names)
+        self.has_expansion = not any(
+            _is_edge(problem, node) for node in breaks(self.formulas[0], self.names)
         )
 
     def _heights(self, formulas: Sequence[Expr], points: Floats) -> Floats:
@@ -69,16 +67,26 @@ class Technology:
 
     def with_slope(self, points: Floats, axis: int) -> tuple[Floats, Floats]:
         p, total = self._chances(points)
-        if self._has_moving_edge:
-            low, high = self.problem.action.grids[axis].ends or (0.0, 0.0)
-            below, above = points.copy(), points.copy()
-            below[:, axis] = np.maximum(points[:, axis] - _STEP * (high - low), low)
-            above[:, axis] = np.minimum(points[:, axis] + _STEP * (high - low), high)
-            return p, (self(above) - self(below)) / (above - below)[:, axis, None, None]
+        if not self.has_expansion:
+            return p, self._difference(points, axis)
         if axis not in self._slopes:
             self._slopes[axis] = [derivative(f, self.names[axis]) for f in self.formulas]
         change = self._heights(self._slopes[axis], points)
         return p, (change - p * change.sum(2, keepdims=True)) / total
+
+    def _difference(self, points: Floats, axis: int) -> Floats:
+        """The slope of a parabola through three points between the nearest kinks."""
+        stops, own = np.union1d(self.actions.axes[axis], self.actions.kinks[axis]), points[:, axis]
+        above = stops.searchsorted(own).clip(1, len(stops) - 1)
+        low, high = stops[above - 1], stops[above]
+        step = np.minimum(_STEP * self.actions.width[axis], (high - low) / 2)
+        centre, three = own.clip(low + step, high - step), np.tile(points, (3, 1))
+        three[:, axis] = np.concatenate([centre - step, centre, centre + step]).clip(
+            *stops[[0, -1]]
+        )
+        before, here, after = np.split(self(three), 3)
+        offset, step = ((own - centre) / step)[:, None, None], step[:, None, None]
+        return ((after - before) / 2 + offset * (after - 2 * here + before)) / step
 
     def expansion(
         self, low: Floats, high: Floats, setting: Ints, axis: int, order: int
@@ -104,8 +112,6 @@ class Technology:
                 for end, values in enumerate(taylor.term(expansion, n)):
                     heights[n, end, :, columns] = values
         heights *= volume
-        if self._has_moving_edge:
-            heights[1:] = np.nan
         found = [(least, most) for least, most in heights]
         if self.problem.density is not None or not self._sums_to_one:
             totals = [(least, most) for least, most in heights.sum(3, keepdims=True)]
@@ -128,6 +134,15 @@ def _switch(node: Expr) -> Expr:
     return apply("sign", node.args[0] - node.args[1])
 
 
+def _spans(problem: Problem) -> set[str]:
+    return {grid.name for grid in problem.output.grids if grid.continuous}
+
+
+def _is_edge(problem: Problem, node: Expr) -> bool:
+    """Whether this break is a jump that moves along a continuous output."""
+    return node.op not in _KINKS and bool(_switch(node).names & _spans(problem))
+
+
 def corners(problem: Problem, actions: Actions, formulas: Iterable[Expr]) -> tuple[Floats, ...]:
     """For each range, the values at which a formula has a kink or a jump.
 
@@ -143,6 +158,14 @@ def corners(problem: Problem, actions: Actions, formulas: Iterable[Expr]) -> tup
         if not grid.continuous:
             known[grid.name] = grid.points.reshape(-1, 1, 1, 1, *[1] * i)
     nodes = [node for formula in formulas for node in breaks(formula, actions.names)]
+    if edges := [node for node in nodes if _is_edge(problem, node)]:
+        # The chances have a kink wherever such a jump passes from one interval to the next.
+        nodes = [
+            node for node in nodes if node in edges or not _switch(node).names & _spans(problem)
+        ]
+        for i, grid in enumerate(problem.output.grids):
+            if grid.edges is not None:
+                known[grid.name] = grid.edges.reshape(-1, *[1] * (8 + i))
     found = [np.zeros(0) for _ in actions.names]
     for axis in actions.ranges.tolist():
         name = actions.names[axis]

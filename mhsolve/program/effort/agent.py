@@ -28,6 +28,8 @@ _AT_ONCE = 2_000_000  # utilities evaluated at a time
 class Technology(Protocol):
     """The chances of the outputs at any actions (n, dims)."""
 
+    has_expansion: bool  # false if nothing bounds its derivatives
+
     def __call__(self, points: Floats) -> Floats:
         """p: (n, settings, outputs)."""
 

@@ -122,10 +122,8 @@ class _Attempt:
         solution.gave_up = session.best is None and not stopped
         if self.method == "hybrid":
             solution.details["stages"] = session.stages
-        elif session.stages:
-            solution.notes.append(
-                "The optimum that dw found needs a lottery, so it handed over to hybrid."
-            )
+        else:
+            solution.notes = sorted(session.notes | self.local.notes)
         outcome = self.runner.certify(self.method, self.program, solution)
         report = outcome.certificate.audit
         if self.claimed is not None and report is not None:

@@ -42,7 +42,7 @@ class _Pay:
     def chain(self, z: Floats, x: Floats, slopes: Floats) -> Floats:
         """The rows' slopes in z (z, rows), from those in each atom's choice (atoms, rows, d)."""
         moved = slopes[..., self._own.axes].swapaxes(1, 2) * self._own.slopes(x)[..., None]
-        return moved.reshape(len(z), -1)
+        return moved.reshape(len(z), slopes.shape[1])
 
     def room(self, z: Floats) -> Floats:
         """Further rows, which keep pay in its range."""

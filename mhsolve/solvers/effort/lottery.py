@@ -91,7 +91,8 @@ def gathered(program: EffortProgram, choice: Choice) -> Duals | None:
     same = (choice.told[:, None, on_grids] == choice.told[:, on_grids]).all(2)
     near = (apart < _SAME_ACTION) & same & (choice.setting[:, None] == choice.setting)
     groups = np.unique(near, axis=0) * choice.masses
-    if len(groups) == len(choice.masses) and all(own.is_sure for own in choice.contracts):
+    is_plain = not program.outline.continuous or all(own.is_sure for own in choice.contracts)
+    if len(groups) == len(choice.masses) and is_plain:
         return None
     members = np.tile(np.arange(len(choice.masses)), (len(groups), 1))
     return choice.shadow.mixed(members, groups / groups.sum(1, keepdims=True))

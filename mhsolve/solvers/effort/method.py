@@ -14,11 +14,11 @@ import numpy as np
 
 from mhsolve.certificate.effort.audit import EffortAudit, audit_locally
 from mhsolve.errors import SolverError
-from mhsolve.program.effort.duals import Duals
 from mhsolve.program.effort.program import Choice
 from mhsolve.program.program import Program
 from mhsolve.solvers import lottery
 from mhsolve.solvers.effort.lottery import best_lottery, gathered
+from mhsolve.solvers.effort.node import Node
 from mhsolve.solvers.effort.prices import with_free_prices
 from mhsolve.solvers.effort.search import Search
 from mhsolve.solvers.effort.session import Session
@@ -28,23 +28,24 @@ from mhsolve.watch import Stopped
 
 _MOST_SOLVES = 250  # in one search over the actions
 _GRID = {1: (33, 12), 2: (9, 6), 3: (5,)}  # points along each range, in the grids that give starts
+_BEFORE_CLIMB = 25  # solves
+_QUICK_CLIMB = 60  # choices of pay
 _COARSE_PAY = 41  # points along each range of pay
 
 
 def solve_class(session: Session, search: Search, method: str) -> None:
     """Leave the best choice in the session, and the multipliers that bound it in the search."""
-    outline = session.program.outline
+    program, outline = session.program, session.program.outline
     if method == "hybrid" and outline.schedule is None and not session.stages:
         _climb_from_grid(session, search)
-    single = search.run(_MOST_SOLVES)
+    single = _best_alone(session, search)
     relaxed = None if single is None else with_free_prices(search, single.choice)
     if not outline.one_block and len(outline.rhs) > 1:
-        relaxed = best_lottery(
-            search, relaxed, -np.inf if single is None else single.value, _MOST_SOLVES
-        )
+        value = -np.inf if single is None else single.value
+        relaxed = best_lottery(search, relaxed, value, _most_solves(search))
     if relaxed is None:
         return
-    report = audit_locally(session.program, relaxed, relaxed=True)
+    report = audit_locally(program, relaxed, relaxed=True)
     assert report is not None
     if outline.schedule is None:
         _offer_plainest(session, search, relaxed, report)
@@ -55,13 +56,39 @@ def solve_class(session: Session, search: Search, method: str) -> None:
     if not reached and not session.is_narrow:
         session.is_narrow = True
         _without_random_pay(session, relaxed, report.slate.program)
-    elif (
-        reached
-        and len(session.program.actions.free) > 1
-        and search.is_unfinished
-        and outline.continuous
-    ):
-        _offer_climbs(session, relaxed)
+    elif reached and len(program.actions.free) > 1 and outline.continuous:
+        # Over several ranges the search finds the value long before the last digits of the action.
+        if len(relaxed.masses) == 1 and len(relaxed.contracts[0].cell) <= _QUICK_CLIMB:
+            _offer_climbs(session, session.best)
+
+
+def _most_solves(search: Search) -> int:
+    return _MOST_SOLVES if len(search.program.actions.free) < 2 else _MOST_SOLVES // 3
+
+
+def _best_alone(session: Session, search: Search) -> Node | None:
+    """Over several ranges, the actions that can be implemented may be a mere curve.
+
+    The search would never land on it, so if it is slow the MPEC shows it where to look.
+    """
+    if len(search.program.actions.free) < 2:
+        return search.run(_MOST_SOLVES)
+    single = search.run(_BEFORE_CLIMB)
+    if search.is_unfinished:
+        session.notes.add(
+            "The search over actions was slow, so hybrid's two stages gave it a start."
+        )
+        _climb_from_grid(session, search)
+        if single is not None:
+            _start_at(search, _offer_climbs(session, _collapsed(session, single.choice)))
+        single = search.run(_most_solves(search))
+    return single
+
+
+def _start_at(search: Search, ends: list[Choice]) -> None:
+    for end in ends:
+        if end.shadow is not None and np.isfinite(end.shadow.size).all():
+            search.add(end.shadow)
 
 
 def _offer_plainest(session: Session, search: Search, relaxed: Choice, report: EffortAudit) -> None:
@@ -103,6 +130,7 @@ def _on_grid(session: Session, count: int, coarse_pay: bool) -> tuple[Choice | N
     """The best choice on a grid of actions, and its objective."""
     program, points = session.program.on_grid(count)
     if coarse_pay:
+        program = replace(program, schedule=None)
         ranges = len(program.parts[0].space.free_names)
         program = program.gridded(_COARSE_PAY if ranges < 3 else 9, 0)
     try:
@@ -124,6 +152,8 @@ def _on_grid(session: Session, count: int, coarse_pay: bool) -> tuple[Choice | N
 def _collapsed(session: Session, choice: Choice) -> Choice:
     program = session.program.slate(choice.told, choice.setting, choice.told[:0]).program
     own = (contract._replace(block=i) for i, contract in enumerate(choice.contracts))
+    if not program.continuous:
+        return choice
     return choice._replace(contracts=[collapse(program.block(c.block), c) for c in own])
 
 
@@ -136,11 +166,7 @@ def _climb_from_grid(session: Session, search: Search) -> None:
         return
     ends = _offer_climbs(session, _collapsed(session, start))
     session.record("MPEC", "the action and its pay at once")
-    for end in ends:
-        if end.shadow is not None:
-            outline = session.program.outline
-            rows = session.program.local_rows
-            search.add(Duals.unpriced(end.told, end.setting, outline.starting_prices, rows))
+    _start_at(search, ends)
 
 
 def _without_random_pay(session: Session, relaxed: Choice, own: Program) -> None:
@@ -154,6 +180,7 @@ def _without_random_pay(session: Session, relaxed: Choice, own: Program) -> None
         return
     assert relaxed.shadow is not None
     if own.schedule is None:
+        session.notes.add("The optimum that dw found needs a lottery, so it handed over to hybrid.")
         _offer_climbs(session, _collapsed(session, relaxed))
     for count in _GRID.get(len(program.actions.ranges), (3,)):
         _offer_climbs(session, _on_grid(session, count, coarse_pay=False)[0])

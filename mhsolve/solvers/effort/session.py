@@ -30,6 +30,7 @@ class Session:
         self.best: Choice | None = None
         self.value = -np.inf  # without the objective's level
         self.is_narrow = False  # whether the class has been searched apart from the bound's
+        self.notes: set[str] = set()  # for a method that has no stages to show
         self.stages: list[dict[str, Any]] = []
         self._clock = perf_counter()
 
@@ -48,7 +49,9 @@ class Session:
 
     def offer(self, choice: Choice | None, is_plainer: bool = False) -> bool:
         """Keep it if it is feasible and the best so far. A plainer one need only be as good."""
-        report = None if choice is None else self.audited(choice)
+        if choice is None or (choice.terms is None) != (self.program.outline.schedule is None):
+            return False
+        report = self.audited(choice)
         if report is None or not report.passes(self.tolerance):
             return False
         margin = _SHARE * self.tolerance * report.scale
