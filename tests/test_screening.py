@@ -112,7 +112,12 @@ def test_few_lies_are_written_down_and_newton_takes_few_steps():
 
 
 def test_powers_of_the_variables_straighten_a_tax_problem():
-    assert watched("no-income-effect")[1]["Newton steps"] < 28
+    """In the manner of Mankiw, Weinzierl and Yagan (2009). In c and y it takes hundreds of steps."""
+    wages = {"w": {"min": 0.01, "max": 500.51, "points": 144}, "c.max": 1000, "y.max": 1000}
+    mass = "where(w < 1, 0.015, lognormal_pdf(w, 2.757, 0.5611) + where(w > 43, 80 / w^3, 0))"
+    utility = "crra(c, 1.5) - 2.55 * (y / w)^3 / 3"
+    result, work = watched(TAX, wages | {"population.mass": mass, "utility.agent": utility})
+    assert result.status == "optimal" and result.gap < 1e-8 and work["Newton steps"] < 80
 
 
 def test_the_dense_and_the_sparse_factors_agree(monkeypatch):
@@ -301,7 +306,9 @@ def test_a_stopped_search_still_gives_an_obvious_menu():
     problem, started = mhsolve.load(example("two-traits"), {"w.points": 100}), time.process_time()
     result = mhsolve.solve(problem, time_limit=0.05)
     assert time.process_time() - started < 2
-    w, mu, mass = (column(result, *p) for p in (("parameters", "w"), ("parameters", "mu"), ["mass"]))
+    w, mu, mass = (
+        column(result, *p) for p in (("parameters", "w"), ("parameters", "mu"), ["mass"])
+    )
     assert result.status == "stopped" and result.max_violation < 1e-9
     assert result.objective > mass @ (np.log(w) - 1 / (1 + mu)) - 0.02  # with no tax, y = w
 

@@ -38,11 +38,16 @@ def with_level(
 
 
 def without_level(
-    program: Screening, solution: Solution, tolerance: float, watch: Watch | None = None
+    program: Screening,
+    solution: Solution,
+    tolerance: float,
+    watch: Watch | None = None,
+    report: Audit | None = None,
 ) -> Certificate[Audit]:
-    report, goal = None, Goal(watch=Watch(AFTER_STOP) if solution.stopped else watch)
+    """`report` is this menu's audit, if it has had one."""
+    goal = Goal(watch=Watch(AFTER_STOP) if solution.stopped else watch)
     if solution.menu is not None:
-        report = audit(program, solution.menu)
+        report = report or audit(program, solution.menu)
         goal = Goal(solution.menu, report.objective, tolerance * report.scale, goal.watch)
     bound = dual_bound(program, solution.prices, goal)
     closed = report is not None and bound <= goal.value + goal.allowed

@@ -99,13 +99,17 @@ def _best_lies(program: Screening, menu: Menu) -> tuple[Floats, Ints]:
     """What each type gains by its best lie, and whom it then claims to be."""
     utility = total(program.varying(program.agent))
     gains, claimed = np.empty(program.types), np.empty(program.types, int)
-    for some in in_turns(program.types, len(menu.x)):
-        table, each = menu.mean(program.values(utility, some[:, None], menu.x)), some - some[0]
-        own = table[each, some]
+    x, holder, mine = menu.x, np.arange(program.types), np.arange(program.types)
+    if menu.is_sure and (menu.share == 1).all():  # types who share a bundle are all one lie
+        x, holder, mine = np.unique(x, axis=0, return_index=True, return_inverse=True)
+        menu = Menu.sure(x)
+    for some in in_turns(program.types, len(x)):
+        table, each = menu.mean(program.values(utility, some[:, None], x)), some - some[0]
+        own = table[each, mine.ravel()[some]]
         if program.sure:  # a lie at which utility is undefined is not open
             table = np.fmax(table, -np.inf)
-        claimed[some] = table.argmax(1)
-        gains[some] = table[each, claimed[some]] - own
+        best = table.argmax(1)
+        claimed[some], gains[some] = holder[best], table[each, best] - own
     return gains, claimed
 
 

@@ -40,7 +40,8 @@ def objective(problem: Problem) -> str:
 
 def sweep_columns(problem: Problem) -> list[tuple[str, ...]]:
     figures = [("utility",), ("payment",), *(("expected", name) for name in problem.choice.names)]
-    return [("types", kind.name, *path) for kind in problem.types for path in figures]
+    types = problem.types if "types" in problem.document else thinned(list(problem.types))
+    return [("types", kind.name, *path) for kind in types for path in figures]
 
 
 def body(result: ScreeningResult, problem: Problem) -> list[Piece]:

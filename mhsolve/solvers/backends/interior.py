@@ -209,7 +209,7 @@ class _Run:
         # Where nearly parallel rows bind, the multipliers have far to go, which this would stall.
         before, after = (abs(self._missed(point)).max(initial=0) for point in (now, trial))
         given = self.proximity * abs(dz[:rows]).max(initial=0)
-        if length > 0.5 and min(after, 2 * given) > max(before / 2, self.mu / 10):
+        if length > 0.5 and min(after, 2 * given) > max(before / 2, self.mu / (1 + z.max())):
             self.proximity = max(self.proximity / 10, _LEAST_PROXIMITY)
         self.now = trial
         return True

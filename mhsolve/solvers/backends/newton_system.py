@@ -21,8 +21,6 @@ from mhsolve.arrays import Floats, Ints
 
 _DENSE = 400  # variables, up to which a dense Cholesky factor is the quicker
 _LEAST_SHIFT, _MOST_SHIFT = 1e-4, 1e12
-_REFINEMENTS = 3
-_REFINED = 1e-6  # of the force: a step that leaves less of it unbalanced is good enough
 
 Solve = Callable[[Floats], Floats]
 Attempt = Callable[[Floats], Solve | None]  # factors the matrix, with this added to its diagonal
@@ -86,7 +84,6 @@ class NewtonSystem:
             return False
         self._kept = 0 if size <= _DENSE else slopes.pattern.dense  # rows that are not eliminated
         attempt = self._dense(scaled) if size <= _DENSE else self._sparse(scaled)
-        self._diagonal = stiffness
         if (solve := attempt(stiffness)) is not None:
             self._solve, self._last_shift = solve, self._last_shift / 4
             return True
@@ -98,7 +95,7 @@ class NewtonSystem:
         while (solve := attempt(stiffness + shift * lack)) is None:
             if (shift := 4 * shift) > _MOST_SHIFT:
                 return False
-        self._solve, self._last_shift, self._diagonal = solve, shift, stiffness + shift * lack
+        self._solve, self._last_shift = solve, shift
         return True
 
     def _dense(self, scaled: Floats) -> Attempt:
@@ -152,19 +149,6 @@ class NewtonSystem:
         return attempt
 
     def solve(self, force: Floats, wanted: Floats) -> tuple[Floats, Floats]:
-        """Elimination loses the digits that a small `give` scales up. Refinement restores them."""
-        _, pattern, jacobian, (bends, rows, columns) = self._slopes
-        dx, dz = self._eliminated(force, wanted)
-        for _ in range(_REFINEMENTS):
-            bent = np.bincount(rows, bends * dx[columns], len(dx))
-            left = force - self._diagonal * dx + bent + pattern.transposed_times(jacobian, dz)
-            if abs(left).max() <= _REFINED * min(abs(force).max(), 1):
-                break
-            more = self._eliminated(left, wanted - pattern.times(jacobian, dx) - self._give * dz)
-            dx, dz = dx + more[0], dz + more[1]
-        return dx, dz
-
-    def _eliminated(self, force: Floats, wanted: Floats) -> tuple[Floats, Floats]:
         (_, pattern, jacobian, _), size, kept = self._slopes, len(force), self._kept
         weights = wanted / self._give
         weights[:kept] = 0

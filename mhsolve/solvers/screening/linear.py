@@ -11,7 +11,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from mhsolve.arrays import Floats, Ints
+from mhsolve.arrays import Ints
 from mhsolve.program.screening.cells import heights, lagrangian
 from mhsolve.program.screening.menu import NO_LIES, Menu, Prices
 from mhsolve.program.screening.program import Screening
@@ -24,7 +24,6 @@ from mhsolve.watch import Watch
 _PAYS = 1e-10  # of the liar's unit: a lie that gains him more becomes a row
 _NEW_LIES = 4  # for each type, in each round
 _ENTRIES = 200_000  # of a dense block of new rows
-_MEMORY = 0.5  # the weight of the best prices so far, among those at which cells are asked
 
 
 class LotteryLP:
@@ -135,37 +134,22 @@ class LotteryLP:
         return bool(added or paying or lp.drop_penalty())
 
     def _price(self, gap: float) -> int:
-        """Ask the cells at prices that are part way to the best so far, which steadies them."""
-        program, now = self.program, self.prices
-        here = program.priced(now)
-        held = [
-            menu.mean(heights(program, basket, here, menu.holder, menu.x)[0])
-            for basket, menu in zip(program.baskets, self.menus)
-        ]
-        level = np.sum(held) - now.rows @ program.target(now.lies)
-        steady = self.best_prices is not None and now.rows[0] == 1
-        self.gap = (self.bound - level) / self.units.rows[0] if steady else np.inf
-        if self.feasible and self.gap <= gap:
-            return 0
-        least = gap * self.units.rows[0] / np.size(held)
-        for memory in (_MEMORY, 0.0) if steady else (0.0,):
-            choices = self._ask(self._mixed(memory))
-            menus = []
-            for basket, x, own in zip(program.baskets, choices, held):
-                gain = heights(program, basket, here, np.arange(program.types), x)[0] - own
-                menus.append(Menu(*(column[gain > least] for column in Menu.sure(x))))
-            if added := self.add_atoms(menus):
-                return added
-        return 0
-
-    def _mixed(self, memory: float) -> Prices:
-        rows = (1 - memory) * self.prices.rows
-        if memory and self.best_prices is not None:
-            rows[: len(self.best_prices.rows)] += memory * self.best_prices.rows
-        return Prices(rows, self.lies)
-
-    def _ask(self, prices: Prices) -> list[Floats]:
-        bound, choices = lagrangian(self.program, prices)
+        """Add each cell's best choice at the LP's prices, if it beats what the type holds."""
+        program, prices = self.program, self.prices
+        bound, choices = lagrangian(program, prices)
         if prices.rows[0] == 1 and bound < self.bound:
             self.best_prices, self.bound = prices, bound
-        return choices
+        priced = program.priced(prices)
+        held = [
+            menu.mean(heights(program, basket, priced, menu.holder, menu.x)[0])
+            for basket, menu in zip(program.baskets, self.menus)
+        ]
+        level = np.sum(held) - prices.rows @ program.target(prices.lies)
+        self.gap = (self.bound - level) / self.units.rows[0] if prices.rows[0] == 1 else np.inf
+        if self.feasible and self.gap <= gap:
+            return 0
+        least, menus = gap * self.units.rows[0] / np.size(held), []
+        for basket, x, own in zip(program.baskets, choices, held):
+            gain = heights(program, basket, priced, np.arange(program.types), x)[0] - own
+            menus.append(Menu(*(column[gain > least] for column in Menu.sure(x))))
+        return self.add_atoms(menus)

@@ -30,6 +30,7 @@ class Record:
         self.tolerance = runner.options.tolerance
         self.solution = Solution()
         self.audit: Audit | None = None
+        self._audited: Menu | None = None
         self.bound = np.inf
         self.stages: list[dict[str, Any]] = []
         self._clock = perf_counter()
@@ -75,14 +76,16 @@ class Record:
             self.bound, self.solution.prices = judged.bound, prices
         if prices is not None and prices is self.solution.prices:
             self._judged = menu, prices, judged
-        if judged.audit is None or not self._is_better(judged.audit):
+        if judged.audit is None or judged.audit is self.audit or not self._is_better(judged.audit):
             return False
         self.audit, self.solution.menu, self.solution.shadow = judged.audit, menu, shadow
+        self._audited = menu
         return True
 
     def _judge(self, solution: Solution) -> Certificate[Audit]:
         started, watch = perf_counter(), self.runner.watch
-        judged = without_level(self.program, solution, self.tolerance, watch)
+        known = self.audit if solution.menu is self._audited else None
+        judged = without_level(self.program, solution, self.tolerance, watch, known)
         self.runner.audit_seconds += perf_counter() - started
         return judged
 

@@ -26,7 +26,7 @@ _ROUGH = 1e-4  # an accuracy that will do for a start
 _EXACT = 1e-10  # an error that the audit will pass
 _CONVERGED = 1e-6  # the error up to which a smooth problem's multipliers mean something
 _GAP = 0.05  # of the tolerance: the LP works on until atoms could gain no more than this
-_NEARLY_CLOSED = 1e-3  # a relative gap that may be only rounding, times a wide range
+NEARLY_CLOSED = 1e-3  # a relative gap that better prices may well close
 _HAIRS = (1e-12, -1e-12, 1e-10, -1e-10)
 _CLOSE = 10  # times a rough gap
 _FIRST_POLISH = 1e-2  # the relative gap at which the LP's menu is first handed to Newton's method
@@ -81,19 +81,20 @@ class Search:
         menu, problem, end = found
         if end.beaten:
             return False
-        if not end.error <= _EXACT and problem.has_choices_near_ends(end):
+        kept = self._offer(*found, bounding)
+        if not (end.error <= _EXACT or record.settled) and problem.has_choices_near_ends(end):
             # Where slopes are infinite at an end, as for a type who gets nothing, it crawls there.
             route = WARM._replace(to_beat=route.to_beat)
-            again = self.solved(self.program, menu, problem.lies, guide, route, settling=True)
-            if again is not None and again[2].error < end.error:
-                if bounding and end.error <= _CONVERGED:
-                    record.offer(menu, problem.prices(end), problem.prices(end, tidy=True))
-                menu, problem, end = again
+            if again := self.solved(self.program, menu, problem.lies, guide, route, settling=True):
+                kept |= self._offer(*again, bounding)
+        return kept
+
+    def _offer(self, menu: Menu, problem: SmoothProblem, end: End, bounding: bool) -> bool:
+        record = self.record
         if not end.error <= _CONVERGED:
             return record.offer(menu)
         tidy = problem.prices(end, tidy=True)
-        kept = record.offer(menu, problem.prices(end) if bounding else None, tidy)
-        if kept:
+        if kept := record.offer(menu, problem.prices(end) if bounding else None, tidy):
             self.lies = np.unique(np.concatenate([self.lies, tidy.lies]), axis=0)
         if bounding and not record.settled:
             record.offer(record.solution.menu, tidy)
@@ -107,7 +108,7 @@ class Search:
         weight is multiplied by the whole range, unless it points toward the nearer end.
         """
         record, prices = self.record, self.record.solution.prices
-        if record.settled or prices is None or not record.within(_NEARLY_CLOSED):
+        if record.settled or prices is None or not record.within(NEARLY_CLOSED):
             return
         trials = [prices._replace(rows=np.append(1, prices.rows[1:] * (1 + x))) for x in _HAIRS]
         record.offer(
@@ -147,6 +148,8 @@ class Search:
         record, guide = self.record, self.starts.guide
         if not self.starts.possible and (guide := self._allowed()) is None:
             return
+        if record.within(NEARLY_CLOSED) and record.solution.menu is not None:
+            guide = record.solution.menu
         units = Units.at(self.program, guide)
         self._run(self._lp(guide, units, whole), whole, most_rounds, gap)
         if not record.settled and not gap and self.relaxed and not self.program.sure:

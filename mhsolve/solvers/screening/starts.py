@@ -108,11 +108,11 @@ def each_alone(program: Screening) -> Screening:
 
 def chosen_freely(program: Screening, menu: Menu) -> Menu:
     """Each type takes its favourite of these sure bundles, so that no lie pays."""
-    taken = []
-    for some in in_turns(program.types, len(menu.x)):
-        utility = program.values(program.index.expr, some[:, None], menu.x)
+    taken, x = [], np.unique(menu.x, axis=0)
+    for some in in_turns(program.types, len(x)):
+        utility = program.values(program.index.expr, some[:, None], x)
         taken.append(np.fmax(utility, -np.inf).argmax(1))
-    return Menu.sure(menu.x[np.concatenate(taken)])
+    return Menu.sure(x[np.concatenate(taken)])
 
 
 def pooling(program: Screening) -> Menu:

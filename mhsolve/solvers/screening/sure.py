@@ -16,7 +16,7 @@ from mhsolve.solvers.screening.kinks import is_smooth
 from mhsolve.solvers.screening.lies import crosses_twice
 from mhsolve.solvers.screening.merging import collapsed
 from mhsolve.solvers.screening.record import Record
-from mhsolve.solvers.screening.search import WARM, Search
+from mhsolve.solvers.screening.search import NEARLY_CLOSED, WARM, Search
 from mhsolve.solvers.screening.whole import sure_menus
 
 _NODES = 3_000  # of an integer search with no time limit
@@ -63,14 +63,17 @@ def with_ranges(search: Search) -> None:
     most = _FEW_TYPES if crosses_twice(search.program) else _SOME_TYPES
     if search.program.types <= most or not smooth:
         _with_lotteries(search)
+    bounded = record.solution.menu
     _restart(search)
     if not record.feasible and search.relaxed is None:  # it may prove that nothing is
         _with_lotteries(search)
         _restart(search)
+    elif record.within(NEARLY_CLOSED) and record.solution.menu is not bounded:
+        _with_lotteries(search)
 
 
 def _with_lotteries(search: Search) -> None:
-    if not search.record.settled and search.relaxed is None:
+    if not search.record.settled:
         with suppress(SolverError):  # steep utility can defeat HiGHS, and this is only a bound
             search.lottery_lp(False, _ROUNDS, _ROUGH_GAP)
         search.record.stage("LP", "with lotteries, for a bound")
