@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import brentq
 
 import mhsolve
 from tests.stress import constraints as stress
@@ -42,7 +43,15 @@ def test_monotone_repayment_turns_the_loan_into_debt():
         return np.array([row["at"]["r"] for row in result.contract])
 
     debt, free = solved("loan"), solved("loan", {"constraints.increasing": None})
-    assert (debt.objective, free.objective) == pytest.approx((0.62, 0.63))
+
+    # Under debt with a face value below 1, he repays it unless revenue is 0.
+    def marginal_gain(e):
+        face = 0.7 / (1 - (1 - e) ** 4)
+        return 4 - 6 * e - face * 4 * (1 - e) ** 3
+
+    e = brentq(marginal_gain, 0.5, 0.9, xtol=1e-14)
+    assert debt.objective == pytest.approx(4 * e - 3 * e**2 - 0.7, abs=1e-8)
+    assert free.objective == pytest.approx(4 / 3 - 0.7, abs=1e-8)  # the first best
     assert repayments(debt) == pytest.approx(np.minimum(np.arange(5), repayments(debt).max()))
     assert np.diff(repayments(free)).min() < -0.1
 
