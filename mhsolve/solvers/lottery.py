@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from mhsolve.errors import SolverError
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Multipliers, Solution
 from mhsolve.solvers import Outcome
 from mhsolve.solvers.runner import Runner
 
+_NEARLY = 1e-4  # a gap below this share of the objective may be imprecision, and not a lottery
 _SMALL_LP = 5_000  # below this many nonzeros, writing the LP out is quicker than decomposing it
 
 
@@ -38,7 +41,21 @@ def solve(program: Program, method: str, runner: Runner) -> Outcome[Solution]:
         return runner.certify(method, program, best_terms(program, runner.options, runner.watch))
     if program.sure_choice and not program.continuous:
         return _sure_on_grids(program, method, runner)
-    return runner.run(method, program)
+    outcome = runner.run(method, program)
+    return _closed(outcome, program, runner) if program.sure_choice else outcome
+
+
+def _closed(outcome: Outcome[Solution], program: Program, runner: Runner) -> Outcome[Solution]:
+    """SQP stops short on a ridge or in a wide range. If lotteries do not help there, dw is exact."""
+    found = outcome.certificate
+    if found.status != "feasible" or found.audit is None or found.gap > _NEARLY * found.audit.scale:
+        return outcome
+    with suppress(SolverError):
+        relaxed = runner.run("dw", replace(program, sure_choice=False)).solution
+        if (exact := runner.certify("dw", program, relaxed)).certificate.status == "optimal":
+            relaxed.notes.append(f"{outcome.method} left a small gap, so it handed over to dw.")
+            return exact
+    return outcome
 
 
 def _sure_on_grids(program: Program, method: str, runner: Runner) -> Outcome[Solution]:

@@ -101,7 +101,11 @@ class Runner:
         random = program.sure_choice and not all(c.is_sure for c in solution.contracts)
         if random and not (solution.final or solution.stopped):
             return self._hand_over(method, program)
+        trusted = [part.cells for part in program.parts if not part.cells.misled]
         outcome = self.certify(method, program, solution)
+        if any(cells.misled for cells in trusted) and not (_settled(outcome) or solution.stopped):
+            # The proof found a peak that the search had missed. From now on it will find those.
+            return self._better(program, outcome, self._attempt(method, program, scaled))
         if outcome.certificate.status == "feasible" and not solution.final:
             return self._sharpened(outcome, scaled)
         return outcome
