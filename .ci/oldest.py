@@ -1,14 +1,17 @@
 """Install the lower bound of each dependency here, and run the examples on them."""
 
+import importlib
+import io
 import json
 import subprocess
 import sys
 import tempfile
 import tomllib
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[1]
-SECONDS = "20"  # for one example
+SECONDS = "5"  # for one example
 
 
 def install() -> None:
@@ -16,14 +19,30 @@ def install() -> None:
     pins = [requirement.replace(">=", "==") for requirement in project["dependencies"]]
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
     subprocess.run([*pip, *pins, ROOT], check=True)
+    importlib.invalidate_caches()
 
 
 def mhsolve(*arguments: object, codes: tuple[int, ...] = (0,)) -> str:
-    command = [sys.executable, "-I", "-m", "mhsolve", *map(str, arguments)]
-    done = subprocess.run(command, capture_output=True, encoding="utf-8")
-    if done.returncode not in codes or "Traceback" in done.stderr:
-        sys.exit(f"mhsolve {' '.join(command[4:])}: exit {done.returncode}\n{done.stderr}")
-    return done.stdout + done.stderr
+    """The installed command, in this process: starting it for each example would double the time."""
+    from mhsolve.cli import main
+
+    words, said = list(map(str, arguments)), io.StringIO()
+    with redirect_stdout(said), redirect_stderr(said):
+        code = main(words)
+    if code not in codes:
+        sys.exit(f"mhsolve {' '.join(words)}: exit {code}\n{said.getvalue()}")
+    return said.getvalue()
+
+
+def workbook(folder: Path) -> Path:
+    """A table for Karaivanov's ten actions."""
+    from openpyxl import Workbook
+
+    book = Workbook()
+    for action in range(10):
+        book.active.append([1 - action / 10, action / 10])
+    book.save(path := folder / "table.xlsx")
+    return path
 
 
 def run_examples(folder: Path) -> None:
@@ -40,6 +59,9 @@ def run_examples(folder: Path) -> None:
     mhsolve("run", file, "--first-best")
     mhsolve("compare", file)
     mhsolve("check", file)
+    mhsolve("run", file, "--output", saved)
+    mhsolve("verify", file, saved, "--exact")
+    mhsolve("check", file, "--set", f"technology.table={workbook(folder)}")
     mhsolve("export", file, folder / "program.mps")
     axes = ("--vary", "gamma=0.3,0.5", "--vary", "formulation.information=hidden,full")
     mhsolve("sweep", file, *axes, "--jobs", 2, "--output", folder / "rows.csv", "--plot", figure)
