@@ -220,7 +220,7 @@ def test_types_that_are_labels_are_drawn_in_their_order():
 
 def test_the_first_best_has_its_own_warnings():
     run = cli("run", KARAIVANOV, "--first-best", "--set=formulation.reservation_utility=5.2")
-    assert "in the first best, c reaches the top" in run.err
+    assert "first best: c reaches the top" in run.err
 
 
 def test_check_says_what_is_hidden_and_maximised_in_economists_words():

@@ -91,7 +91,7 @@ def _first_best(problem: Problem, time_limit: float | None, code: int) -> tuple[
         return None, code or exits.FAILED
     if best.status != "optimal":
         warn([f"the first best is {best.status}. {best.message}".strip()])
-    warn(f"in the first best, {text}" for text in best.warnings if text not in problem.warnings)
+    warn(f"first best: {text}" for text in best.warnings if text not in problem.warnings)
     return best, code or exits.of_status(best.status)
 
 
