@@ -23,7 +23,7 @@ def install() -> None:
 
 
 def mhsolve(*arguments: object, codes: tuple[int, ...] = (0,)) -> str:
-    """The installed command, in this process: starting it for each example would double the time."""
+    """The installed command. Starting it anew for each example would double the time."""
     from mhsolve.cli import main
 
     words, said = list(map(str, arguments)), io.StringIO()
