@@ -25,6 +25,7 @@ from mhsolve.solvers.runner import Runner
 from mhsolve.watch import Stopped, Watch
 
 _SMALL_LP = 2_000_000  # nonzeros, where one LP serves every promise of a state by warm starts
+_TINY_LP = 10_000  # nonzeros, where one LP solved once is quicker than decomposition
 _GRACE = 0.7  # seconds for the certificate, once time is up
 
 
@@ -96,7 +97,8 @@ def _shortfall(outcome: Outcome[Policy], tolerance: float) -> tuple[float, bool,
 
 
 def _break_even(turned: Program, runner: Runner) -> Solution | None:
-    for method in ["dw"] if turned.continuous else ["dw", "lp"]:
+    on_grid = ["lp", "dw"] if turned.nonzeros < _TINY_LP else ["dw", "lp"]
+    for method in ["dw"] if turned.continuous else on_grid:
         with suppress(Stopped, SolverError):
             outcome = runner.run(method, turned)
             if outcome.certificate.status in ("optimal", "infeasible"):
