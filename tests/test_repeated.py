@@ -69,7 +69,9 @@ def test_the_values_of_a_plain_lp_are_found_without_one(name, settings, value):
     watch = Watch()
     result = solve_watched(mhsolve.load(example(name), settings), None, watch).result
     assert result.status == "optimal" and result.objective == approx(value, abs=1e-9)
-    assert watch.work["frontier step"] < 40 and not watch.work["node by node"]
+    assert watch.work["frontier step"] < (13 if name == "village" else 40)
+    assert not watch.work["node by node"]
+    assert bool(watch.work["lanes screened"]) == (name == "unemployment")
     assert 1 <= watch.work["bounds side by side"] <= 3
 
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mhsolve.arrays import Flags, Floats, Ints
-from mhsolve.certificate.bound import is_impossible
+from mhsolve.certificate.bound import block_values, is_impossible
 from mhsolve.program.block import Contract, blend
 from mhsolve.program.cells.frontier import upper_hull
 from mhsolve.program.dynamic.policy import Limits, Nodes
@@ -33,6 +33,8 @@ from mhsolve.watch import Watch
 
 _ENDS = np.array([[0.0, -1.0], [0.0, 1.0]])  # the prices that find the two ends of a frontier
 _FIRST_SLOPES = np.tan(np.linspace(-1.4, 1.4, 7))
+_EXPLORING = 5  # first steps, which price at tangents: these land nearer the nodes than chords do
+_MANY_LANES = 500  # past which it pays to bound them all before solving any
 _LANE_CELLS = 40_000  # cells priced at a time
 # The share of the tolerance that a lane must gain to count: on a grid, and on a range.
 _NEGLIGIBLE = (1e-5, 1e-2)
@@ -112,6 +114,8 @@ class Lanes:
             raise GaveUp
         found = [Columns(self.block[:0], np.zeros((0, cells, 2), int), np.zeros((0, cells, 2)))]
         live, self.failed = np.flatnonzero(~held.impossible), False
+        if len(live) > _MANY_LANES:
+            live = self._hopeful(step, live, prices, floors)
         size = max(1, _LANE_CELLS // max(cells, family.local.count))
         for start in range(0, len(live), size):
             some = live[start : start + size]
@@ -130,6 +134,14 @@ class Lanes:
             points = hull.point[np.stack([vertex, vertex + (share > 0)], axis=2)]
             found.append(Columns(block[ended.solved], points, np.stack([1 - share, share], axis=2)))
         return Columns.joined(*found)
+
+    def _hopeful(self, step: Step, live: Ints, prices: Floats, floors: Floats) -> Ints:
+        """Those that their last multipliers do not already hold to their floors."""
+        self.watch.work["lanes screened"] += 1
+        row, held = self.row[live], self.multipliers.among(live)
+        held.own_prices = prices[row]
+        bounds = block_values(step.program, self.block[live], held)
+        return live[~(bounds + held.own_prices @ step.program.target <= floors[row])]
 
     def of_row(self, held: Multipliers, row: int, prices: Floats) -> Multipliers:
         """One row's share of the lanes' multipliers."""
@@ -185,6 +197,7 @@ class _Master(NamedTuple):
     pair: Ints  # (nodes, 2): the two between which each node lies
     weights: Floats  # (nodes, 2)
     slopes: Floats  # (nodes,): the price of the promise
+    tangents: Floats  # (nodes,): a guess at that price, if the frontier were smooth
     worth: Floats  # (nodes,): the objective, less its constant
     sizes: Floats  # (nodes, 2): of the terms in the objective, and in the promise
 
@@ -196,7 +209,7 @@ class FrontierTracer:
         self.nodes, self.watch, self.tolerance = nodes, runner.watch, runner.options.tolerance
         self.columns: Columns | None = None
         self.grids: dict[int, Part] = {}  # by the number of the continuous part that each replaces
-        self.failures = 0
+        self.steps = self.failures = 0
 
     def step(self, step: Step) -> Traced:
         self.watch.work["frontier step"] += 1
@@ -205,16 +218,23 @@ class FrontierTracer:
         if self.columns is None:
             slopes = program.natural_prices[PROMISE] * _FIRST_SLOPES
             prices = np.vstack([_ENDS, np.column_stack([np.ones(len(slopes)), slopes])])
-            _, self.columns = _cold(step, prices, self.watch)
+            cold, self.columns = _cold(step, prices, self.watch)
             self.lanes = _lanes(step, self.nodes.state, self.watch)
         before = master = self._master(step, self.columns)
-        prices = np.column_stack([np.ones(len(self.wanted)), master.slopes])
+        if not self.steps:  # each lane starts from its block's at the nearest of those prices
+            nearest = len(_ENDS) + abs(master.tangents[:, None] - slopes).argmin(1)
+            rows = (self.nodes.state * len(prices) + nearest)[self.lanes.row]
+            place = np.arange(len(rows)) - self.lanes.row.searchsorted(self.lanes.row)
+            self.lanes.multipliers = cold.multipliers.among(cold.row.searchsorted(rows) + place)
+        exploring, self.steps = self.steps < _EXPLORING, self.steps + 1
+        slopes = master.tangents if exploring else master.slopes
+        prices = np.column_stack([np.ones(len(slopes)), slopes])
         values = master.worth - program.target[0]
         terms = master.sizes[:, 0] + abs(values)
         terms += abs(master.slopes) * (master.sizes[:, 1] + abs(self.nodes.promise))
         share = _NEGLIGIBLE[bool(self.grids)] * self.tolerance * self.impatience
         negligible = share * master.sizes[:, 0] + ROUNDING / 2 * terms
-        floors = master.worth + master.slopes * self.wanted + negligible
+        floors = master.worth + slopes * self.wanted + negligible
 
         found = self.lanes.price(step, prices, floors)
         self.failures = self.failures + 1 if self.lanes.failed else 0
@@ -233,7 +253,7 @@ class FrontierTracer:
             programs = map(exact.at, self.nodes.state.tolist(), self.nodes.promise.tolist())
             return [merge_solution(*pair) for pair in zip(programs, found)]
 
-        settled = still.all() and not refined and not self.failures
+        settled = still.all() and not (exploring or refined or self.failures)
         values = master.worth - program.target[0]
         return Traced(values, 3 * negligible, _moves(step, master), settled, solutions)
 
@@ -241,7 +261,7 @@ class FrontierTracer:
         totals, sizes = columns.totals(step)
         state, count = step.state[columns.block], len(self.wanted)
         kept, pair, slopes = list[Ints](), np.empty((count, 2), int), np.empty(count)
-        (worth, level), start = totals.T, 0
+        (worth, level), start, tangents = totals.T, 0, np.zeros(count)
         for each in np.unique(self.nodes.state).tolist():
             if not len(own := np.flatnonzero(state == each)):
                 raise GaveUp
@@ -253,6 +273,9 @@ class FrontierTracer:
             left = level[own[index[1:-1]]].searchsorted(self.wanted[nodes])
             pair[nodes, 0], pair[nodes, 1] = start + left, start + np.minimum(left + 1, len(rates))
             slopes[nodes] = np.append(rates, 0)[left]
+            if len(rates):
+                middles = level[own[index[1:]]] / 2 + level[own[index[:-1]]] / 2
+                tangents[nodes] = np.interp(self.wanted[nodes], middles, rates)
             kept.append(own[index])
             start += len(index)
         index = np.concatenate(kept)
@@ -261,7 +284,7 @@ class FrontierTracer:
         weights = np.column_stack([1 - further, further])
         worth = (weights * worth[index[pair]]).sum(1)
         sizes = (weights[..., None] * sizes[index[pair]]).sum(1)
-        return _Master(columns.among(index), pair, weights, slopes, worth, sizes)
+        return _Master(columns.among(index), pair, weights, slopes, tangents, worth, sizes)
 
     def _gridded(self, step: Step) -> Step:
         parts = list(step.family.parts)
