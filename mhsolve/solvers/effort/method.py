@@ -56,10 +56,10 @@ def solve_class(session: Session, search: Search, method: str) -> None:
     if not reached and not session.is_narrow:
         session.is_narrow = True
         _without_random_pay(session, relaxed, report.slate.program)
-    elif reached and len(program.actions.free) > 1 and outline.continuous:
-        # Over several ranges the search finds the value long before the last digits of the action.
-        if len(relaxed.masses) == 1 and len(relaxed.contracts[0].cell) <= _QUICK_CLIMB:
-            _offer_climbs(session, session.best)
+    # Over several ranges the search finds the value long before the last digits of the action.
+    is_small = len(relaxed.masses) == 1 and len(relaxed.contracts[0].cell) <= _QUICK_CLIMB
+    if reached and is_small and len(program.actions.free) > 1 and outline.continuous:
+        _offer_climbs(session, session.best)
 
 
 def _most_solves(search: Search) -> int:
