@@ -254,7 +254,7 @@ class Region:
         self.allowed = self._tabulate()
         if self.is_box:
             return
-        if edges := [self._on_an_edge(number) for number in np.flatnonzero(self.is_empty)]:
+        if edges := [self._on_an_edge(n) for n in np.flatnonzero(self.is_empty).tolist()]:
             self.space = self.space.including(np.concatenate(edges), self.space.free)
             self.allowed = self._tabulate()
         for number in np.flatnonzero(self.is_empty).tolist():

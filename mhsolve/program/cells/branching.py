@@ -280,4 +280,4 @@ def _cut(space: Space, boxes: Boxes, along: Flags, pieces: int) -> Boxes:
         boxes.low[marked, i] = np.hstack([low, cuts]).ravel()
         boxes.high[marked, i] = np.hstack([np.nextafter(cuts, -np.inf), high]).ravel()
     low, high = _snapped(space, boxes.low, "left"), _snapped(space, boxes.high, "right")
-    return boxes.among((low <= high).all(1))
+    return boxes.among(np.flatnonzero((low <= high).all(1)))

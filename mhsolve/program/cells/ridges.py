@@ -156,8 +156,9 @@ def _trials(seams: Seams, cells: Cells, x: Floats) -> tuple[Ints, Floats, Floats
     aside = np.where(u >= 0, 1, -1) * seams.marks("clearance")[near[cell]]
     aside *= size + (abs(normal) * abs(onto)[:, None]).sum(2)
     sides = np.array([0, 1, -1] if seams.jumps else [0])
-    wanted = (sides == 0) | aside.any(1)[:, None, None] | np.zeros((len(_LENGTHS), 1), bool)
-    wanted &= ((_LENGTHS == 1) | along.any(1)[:, None])[..., None]
+    wanted = np.ones((len(cell), len(_LENGTHS), len(sides)), bool)
+    wanted[~aside.any(1), :, 1:] = False
+    wanted[~along.any(1), 1:] = False
     row, length, side = np.nonzero(wanted)
     owner, trial = cell[row], trial[row, length]
     scale = np.where((trial < low[owner]) | (trial > high[owner]), 0.0, scale[row])
