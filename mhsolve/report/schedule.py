@@ -26,6 +26,7 @@ Key = TypeVar("Key", bound=Hashable)
 MARK = "*"
 _MOST_DRAWS = 8  # of one lottery
 _MOST_PRICES = 12
+_RESIDUE = 1e-7  # of a lottery: what a search for a continuous action leaves beside a grid point
 
 
 def grouped(rows: Iterable[Row], key: Callable[[Row], Key]) -> dict[Key, list[Row]]:
@@ -89,7 +90,8 @@ class Lotteries:
         extra: Sequence[str] = (),
     ) -> list[Piece]:
         """An event is its cells under `header`, and its lottery. `extra` are keys of the rows."""
-        shown, names = thinned(events), [grid.name for grid in self.grids]
+        shown = [(cells, self._without_residue(draws)) for cells, draws in thinned(events)]
+        names = [grid.name for grid in self.grids]
         random = any(len(draws) > 1 for _, draws in shown)
         lines, cut = [], False
         for cells, draws in shown:
@@ -109,6 +111,21 @@ class Lotteries:
             )
             pieces.append(Paragraph(text, aside=True))
         return pieces + omitted(len(shown), len(events), what, "csv")
+
+    def _without_residue(self, draws: list[Row]) -> list[Row]:
+        """A draw whose chance prints as 1 is sure, if the other is only the next point of a grid.
+
+        A slight chance of something far off is another matter: it may be what deters the agent.
+        """
+        if len(draws) != 2:
+            return draws
+        rare, usual = sorted(draws, key=share)
+        adjacent = Lotteries(self.grids, self.continuous)._neighbours(rare["at"], usual["at"])
+        return (
+            [usual]
+            if adjacent and share(rare) < _RESIDUE and number(share(usual)) == "1"
+            else draws
+        )
 
     def _given(self, grid: Grid, value: Any) -> str:
         """A point of the grid is exact, however small. A value between them may be rounding."""
