@@ -20,7 +20,7 @@ from tests.random_problems import pick
 from tests.stress import constraints
 
 KINDS = ("terms", "terms, constraints", "sure pay", "sure pay, constraints", "sure pay, lottery")
-SHARE = 0.1
+SHARE = 0.01
 MISS = 1e-6
 STEP = 1e-4  # of the reservation utility
 SENSIBLE = {"s": (0, 6), "b": (0, 9), "r": (0, 2), "K": (0, 10.5), "L": (0, 10.5), "m": (0, 9)}

@@ -25,6 +25,7 @@ from mhsolve.solvers.hybrid.pieces import Pieces
 from mhsolve.watch import Watch
 
 _COLUMNS, _LEAST_POINTS = 4_000, 48  # in the LP, and in each cell
+_USUAL = 64  # further points, about where the best lottery pays
 _NEAR = 4.0 ** -np.arange(1, 4)  # of a step of the scan: further points beside a cut or an atom
 _ABSURD = 1e7  # in a row's unit: a point with a larger entry is left out
 _WORK = 150_000  # columns × nodes, for each of solver.hybrid.starts
@@ -42,6 +43,12 @@ class Points(NamedTuple):
     x: Floats  # (n, d)
     place: Ints  # (n, d): along each of the cell's own axes
     piece: Ints  # (n, d): likewise. Each point of a grid is a piece by itself
+
+
+def _around(x: Floats, width: float) -> tuple[float, float]:
+    """The stretch in which pay is likely to stay, however wide its range."""
+    margin = np.ptp(x) / 2 or min(abs(x[0]), width) / 2
+    return x.min() - margin, x.max() + margin
 
 
 def _points(block: Block, multipliers: Multipliers, known: Contract | None, most: int) -> Points:
@@ -62,7 +69,8 @@ def _points(block: Block, multipliers: Multipliers, known: Contract | None, most
             marks = np.append(known.x[known.cell == cell, i], above[: most // 20])
             steps = np.diff(axes[i]).take(axes[i].searchsorted(marks) - 1, mode="clip")
             near = marks[:, None] + steps[:, None] * np.concatenate([-_NEAR, [0], _NEAR])
-            line = np.concatenate([axes[i], below, above, near.ravel()])
+            usual = np.linspace(*_around(known.x[:, i], space.width[i]), _USUAL)
+            line = np.concatenate([axes[i], usual, below, above, near.ravel()])
             axes[i] = np.unique(line.clip(low[cell, i], high[cell, i]))
             numbers[i] = np.sort(above).searchsorted(axes[i], "right")
         place = np.indices([len(axis) for axis in axes]).reshape(len(axes), -1).T

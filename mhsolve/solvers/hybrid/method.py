@@ -26,6 +26,7 @@ from mhsolve.solvers.decomposition.method import DantzigWolfe
 from mhsolve.solvers.decomposition.pricing import Pricer
 from mhsolve.solvers.hybrid.branching import Branching
 from mhsolve.solvers.hybrid.mpec import solve_mpec
+from mhsolve.solvers.hybrid.pieces import Pieces, rounding_notes
 from mhsolve.solvers.hybrid.scales import measured
 from mhsolve.solvers.refinement.merge import collapse, merge_solution
 from mhsolve.solvers.refinement.polish import polish
@@ -33,7 +34,10 @@ from mhsolve.watch import Stopped, Watch
 
 _COARSE_POINTS = 41  # per range, at most
 _FINEST_GRID = 200_000  # points in all
-_GRID_ERROR = 1e-3  # in the objective's unit: what a climb may add to its start, until one is seen
+# In the objective's unit: the most and the least that a climb is expected to add to its start.
+_GRID_ERROR, _LEAST_ERROR = 5e-3, 1e-6
+_MANY_CHOICES = 40
+_HAIR = 1e-10  # of a choice: Newton starts this far from a kink, at which slopes mislead
 _MIXED_BLOCKS = 6  # among which a lottery over sure contracts is sought
 
 
@@ -46,7 +50,7 @@ class Hybrid:
         self.best, self.value = Solution.empty(), -np.inf
         self.witness, self.bound = Multipliers.zero(program), np.inf
         self._gains: list[float] = []  # what each climb has added to a start without lotteries
-        self._clock = perf_counter()
+        self._clock, self._searched = perf_counter(), False
         stopped = False
         try:
             self._best_block(program) if program.one_block else self._best_lottery()
@@ -54,17 +58,16 @@ class Hybrid:
             stopped = True
         solution = replace(self.best, multipliers=self.witness, stopped=stopped)
         solution.iterations, solution.details = len(self.stages), {"stages": self.stages}
-        if self._gains and solution.contracts:
+        if self._searched and solution.contracts:
             solution.shadow = _in_use(program, self.best)
+        solution.notes = rounding_notes(program, solution)
         solution.final = program.sure_choice and bool(solution.contracts)
         solution.gave_up = program.sure_choice and not solution.contracts and not stopped
         return solution
 
     def _record(self, stage: str, size: str, program: Program, solution: Solution) -> None:
         now = perf_counter()
-        value = (
-            program.slack(solution.contracts, solution.masses)[0] if solution.contracts else None
-        )
+        value = _value(program, solution) if solution.contracts else None
         self.stages.append(
             {"stage": stage, "detail": size, "objective": value, "seconds": now - self._clock}
         )
@@ -96,12 +99,16 @@ class Hybrid:
         return solution
 
     def _climb(self, program: Program, start: Solution) -> Solution:
-        """SQP from the start, then Newton's polish. The start itself if they fail to beat it."""
-        tolerance = self.options.tolerance
-        ends = solve_mpec(program, start, self.watch)
-        for end in ends[:1]:
-            if finished := polish(program, merge_solution(program, end), tolerance, self.watch):
-                ends.insert(0, finished)
+        """SQP from the start, then Newton's polish. The start itself if they fail to beat it.
+
+        SQP's work grows as the cube of the number of choices, so with many Newton goes first.
+        """
+        tolerance, ends = self.options.tolerance, list[Solution]()
+        if sum(len(contract.cell) for contract in start.contracts) > _MANY_CHOICES:
+            least = _value(program, start) - _GRID_ERROR * program.row_units[0]
+            ends = [end for end in self._polished(program, start) if _value(program, end) > least]
+        if not ends and (ends := solve_mpec(program, start, self.watch)):
+            ends = [*self._polished(program, ends[0]), *ends]
         best, value = Solution.empty(start.multipliers), -np.inf
         for end in [*ends, start]:
             report = audit(program, end.contracts, end.masses)
@@ -109,12 +116,31 @@ class Hybrid:
                 best, value = end, report.objective
         return best
 
+    def _polished(self, program: Program, start: Solution) -> list[Solution]:
+        start, limits = merge_solution(program, start), []
+        assert start.multipliers is not None
+        if len(program.parts) == 1 and all(contract.is_sure for contract in start.contracts):
+            (part,), inside = program.parts, []
+            for contract in start.contracts:
+                block, rows = program.block(contract.block), start.multipliers.of(contract.block)[0]
+                limits.append(box := Pieces(block, part, rows).box(contract.cell, contract.x))
+                whole = block.box(part, contract.cell)
+                hair = np.minimum(_HAIR * abs(contract.x), (box.high - box.low) / 2)
+                low, high = (
+                    box.low + hair * (box.low > whole.low),
+                    box.high - hair * (box.high < whole.high),
+                )
+                inside.append(contract._replace(x=np.clip(contract.x, low, high)))
+            start = replace(start, contracts=inside)
+        end = polish(program, start, self.options.tolerance, self.watch, limits)
+        return [end] if end else []
+
     def _mpec(self, program: Program, start: Solution) -> Solution:
         """The MPEC with lotteries allowed within cells."""
         relaxed = replace(program, sure_choice=False)
         end = self._climb(relaxed, merge_solution(program, start))
-        levels = [program.slack(s.contracts, s.masses)[0] for s in (start, end)]
-        if not end.contracts or levels[1] < levels[0] - 1e-10 * program.row_units[0]:
+        least = _value(program, start) - 1e-10 * program.row_units[0]
+        if not end.contracts or _value(program, end) < least:
             end = start
         self._offer(end, slack=0.1)
         self._record("MPEC", _described(end), program, end)
@@ -195,22 +221,27 @@ class Hybrid:
 
     def _without_lotteries(self, program: Program, relaxed: Solution, blocks: Ints) -> None:
         """Climb from each start that may beat the best so far, by what climbs have added."""
+        self._searched = True
         program = measured(program, relaxed.contracts[int(relaxed.masses.argmax())]).program
         most, unit = self.options.hybrid.starts, program.row_units[0]
         starts, climbs = Branching(program, relaxed, blocks, most, self.watch), 0
         while climbs < most:
-            error = 2 * max(self._gains, default=_GRID_ERROR * unit) + 1e-3 * _GRID_ERROR * unit
+            error = 2 * max(self._gains, default=_GRID_ERROR * unit) + _LEAST_ERROR * unit
             if (start := starts.next_above(self.value - error)) is None:
                 break
             before, climbs = self.value, climbs + 1
             if (end := self._climb(program, start.solution)).contracts:
-                gain = program.slack(end.contracts, end.masses)[0] - start.value
+                gain = _value(program, end) - start.value
                 self._gains.append(min(max(gain, 0), _GRID_ERROR * unit))
                 self._offer(end, slack=0.1)
                 if self.value <= before + self.options.tolerance * unit:
                     climbs += most // 3  # the starts that follow are no more likely
         if climbs:
             self._record("MPEC", "without random choices", program, self.best)
+
+
+def _value(program: Program, solution: Solution) -> float:
+    return float(program.slack(solution.contracts, solution.masses)[0])
 
 
 def _in_use(program: Program, solution: Solution) -> Multipliers:
@@ -223,5 +254,5 @@ def _in_use(program: Program, solution: Solution) -> Multipliers:
 
 
 def _described(solution: Solution) -> str:
-    blocks, atoms = len(solution.contracts), sum(len(c.cell) for c in solution.contracts)
-    return f"{atoms:,} choices in {blocks} block{'s' * (blocks > 1)}"
+    actions, atoms = len(solution.contracts), sum(len(c.cell) for c in solution.contracts)
+    return f"{atoms:,} choices under {actions} recommendation{'s' * (actions > 1)}"

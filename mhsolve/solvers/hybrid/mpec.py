@@ -17,7 +17,6 @@ from itertools import pairwise
 import numpy as np
 
 from mhsolve.arrays import Floats, Ints
-from mhsolve.certificate.audit import audit
 from mhsolve.program.block import Block, Contract
 from mhsolve.program.family import Lagrangian
 from mhsolve.program.part import Part
@@ -33,6 +32,7 @@ from mhsolve.watch import Watch
 
 _CARRIED_LOCAL_ROWS = 12
 _CARRIED_ROWS = 100
+_MOST_CHOICES = 120  # that SQP moves in one part of a block, the likeliest first
 _MOST_ROUNDS = 12
 _NOISE = 1e-13
 
@@ -63,8 +63,10 @@ class _Carried:
             chance = block.family.p[block.action, block.setting, q] * contract.share[atoms]
             x = contract.x[atoms]
             box = Pieces(block, part, rows).box(q, x)
-            if pin:
-                box = Box(*(np.where((x == box.low) | (x == box.high), x, end) for end in box))
+            on_end = (x == box.low) | (x == box.high)
+            rank = np.lexsort((-chance, on_end.all(1))).argsort()[:, None]
+            fixed = (on_end & pin) | (rank * x.shape[1] >= _MOST_CHOICES)
+            box = Box(*(np.where(fixed, x, end) for end in box))
             weights = lagrangian.weights[i][0, q] * contract.share[atoms, None]
             bends = partial(_bends, part, weights, lagrangian.variants[i][0, q])
             coordinates = Coordinates(part, block.variants(part, q), x, chance, box, bends)
@@ -219,9 +221,12 @@ def solve_mpec(program: Program, start: Solution, watch: Watch) -> list[Solution
         if not grown:
             break
     snapped = mpec.solution(z, nu, template, snap=True)
-    if program.sure_choice and not audit(program, snapped.contracts, snapped.masses).passes(
-        ROW_SLACK
-    ):
+    moved = any(
+        (new.x != old.x).any()
+        for new, old in zip(snapped.contracts, start.contracts)
+        if new.is_sure and old.is_sure
+    )
+    if program.sure_choice and moved:
         # The last hair's breadth matters where a slope is infinite. The other choices make it up.
         pinned = _Mpec(program, snapped, rows, local, pin=True)
         again = pinned.solution(*sqp.maximise(pinned.smooth, pinned.start, watch), template, False)

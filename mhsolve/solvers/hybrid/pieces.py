@@ -12,17 +12,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mhsolve.arrays import Floats, Ints, pick
+from mhsolve.certificate.audit import audit
 from mhsolve.formula.calculus import breaks, derivative
 from mhsolve.formula.expression import Expr, apply
 from mhsolve.program.block import Block
 from mhsolve.program.part import Part
 from mhsolve.program.payoff import Payoff
 from mhsolve.program.pieces import margins, switches
+from mhsolve.program.program import Program
+from mhsolve.program.solution import Solution
 from mhsolve.program.space import Box
 
 _HALVINGS = 70  # enough to reach the last digit, except next to 0
 _CUTS_PER_STEP = 3  # that are found between two neighbouring points of a scan
 _INSIDE = 1e-11  # in the choices' scales: how far from a wall a choice stays
+_SPOILT = 1e-4  # of what is at stake: more than rounding does, even where a slope is infinite
 
 
 class Cuts(NamedTuple):
@@ -157,3 +161,23 @@ class Walls:
         values = self._values(x)
         found = np.array([[d(values) + 0 * x[:, 0] for d in own] for own in self.derivatives])
         return np.where(np.isfinite(found), found, 0).swapaxes(1, 2) * self.factor[..., None]
+
+
+def rounding_notes(program: Program, solution: Solution) -> list[str]:
+    """A note if the contract leans on a jump, so that pay as it is printed would not do."""
+    if not solution.contracts or not any(
+        breaks(payoff.curve, part.space.free_names)
+        for part in program.parts
+        for payoff in part.payoffs
+    ):
+        return []
+    printed = np.vectorize(lambda x: float(f"{x:.10g}"))
+    rounded = [contract._replace(x=printed(contract.x)) for contract in solution.contracts]
+    exact, after = (audit(program, own, solution.masses) for own in (solution.contracts, rounded))
+    missed = max((v.relative for v in after.violations if v.kind in ("row", "local")), default=0)
+    if max(missed, (exact.net_objective - after.net_objective) / (exact.scale or 1)) < _SPOILT:
+        return []
+    return [
+        "Some pay stands just beside a jump in utility, and rounding it would cross the jump. "
+        "The JSON and CSV formats give every digit."
+    ]

@@ -21,6 +21,7 @@ from mhsolve.program.block import Contract
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Solution
 from mhsolve.solvers.decomposition.pricing import Pricer
+from mhsolve.solvers.hybrid.pieces import rounding_notes
 from mhsolve.solvers.hybrid.scales import measured
 from mhsolve.solvers.pay_rules.climb import FEASIBLE, Ends, climb, multipliers
 from mhsolve.solvers.pay_rules.starts import Sampler, hops, plainest, strides
@@ -168,8 +169,9 @@ def best_terms(program: Program, options: SolverOptions, watch: Watch) -> Soluti
         )
     solution.stopped, solution.iterations = stopped, search.climbs
     solution.gave_up = not solution.contracts and not stopped
+    solution.notes = rounding_notes(program, solution)
     if outcome.certificate.status != "optimal":
-        solution.notes = [
+        solution.notes += [
             "The unrestricted optimum was not settled, so the loss may be overstated."
         ]
     return solution
