@@ -74,11 +74,11 @@ def watched(source, overrides=None, method=None):
 def test_mussa_and_rosen_with_ironing():
     """Quality is the virtual value, ironed. The lowest buyers are excluded."""
     mass = "normal_pdf(theta, 4, 0.8) + 0.6 * normal_pdf(theta, 7.5, 0.6)"
-    result = solved(QUALITY, {"theta.points": 400, "population.mass": mass})
+    result, work = watched(QUALITY, {"theta.points": 400, "population.mass": mass})
     theta, f = column(result, "parameters", "theta"), column(result, "mass")
     virtual = theta - (theta[1] - theta[0]) * (f[::-1].cumsum()[::-1] - f) / f
     quality = np.maximum(isotonic_regression(virtual, weights=f).x, 0)
-    assert (result.status, [stage["stage"] for stage in result.stages]) == ("optimal", ["MPEC"])
+    assert result.status == "optimal" and work["Newton steps"] < 50 and not work["LP rounds"]
     assert result.objective == approx(f @ (virtual * quality - quality**2 / 2), rel=4e-9)
     assert column(result, "expected", "q") == approx(quality, abs=1e-4)
 
@@ -112,7 +112,7 @@ def test_few_lies_are_written_down_and_newton_takes_few_steps():
 
 
 def test_powers_of_the_variables_straighten_a_tax_problem():
-    """In the manner of Mankiw, Weinzierl and Yagan (2009). In c and y it takes hundreds of steps."""
+    """In the manner of Mankiw, Weinzierl and Yagan (2009). In c and y it takes 500 steps."""
     wages = {"w": {"min": 0.01, "max": 500.51, "points": 144}, "c.max": 1000, "y.max": 1000}
     mass = "where(w < 1, 0.015, lognormal_pdf(w, 2.757, 0.5611) + where(w > 43, 80 / w^3, 0))"
     utility = "crra(c, 1.5) - 2.55 * (y / w)^3 / 3"

@@ -76,6 +76,7 @@ class Route(NamedTuple):
     # On the way, rows are relaxed by this many times the barrier. That opens up a feasible set that
     # is pinched, as it is where two types share a bundle.
     ease: float = 0.0
+    room: float = 1.0  # the least slack that a row starts with, if less than the barrier
     accuracy: float = FINE
     most_steps: int = 600
     to_beat: float = -np.inf  # it gives up once it is clear that f will end no higher
@@ -95,7 +96,7 @@ class _Run:
         room = margin * np.minimum(problem.high - problem.low, 1)
         x = np.clip(start, problem.low + room, problem.high - room)
         f, c = self._values(x)
-        slack = np.where(problem.equal, 1, np.maximum(abs(c), margin))
+        slack = np.where(problem.equal, 1, np.maximum(abs(c), min(margin, route.room)))
         slack = np.concatenate([slack, x - problem.low, problem.high - x])
         self.now = _Point(x, f, c, slack, barrier / slack)
         self.now.z[: len(c)][problem.equal] = 0

@@ -23,6 +23,7 @@ from mhsolve.solvers.screening.smooth import SmoothProblem
 from mhsolve.solvers.screening.starts import Starts, chosen_freely, each_alone, pooling, starts
 
 _ROUGH = 1e-4  # an accuracy that will do for a start
+_RESUMED = 1e-6  # the barrier after a stall
 _EXACT = 1e-10  # an error that the audit will pass
 _CONVERGED = 1e-6  # the error up to which a smooth problem's multipliers mean something
 _GAP = 0.05  # of the tolerance: the LP works on until atoms could gain no more than this
@@ -67,6 +68,8 @@ class Search:
         if not len(problem.start):
             return None
         route = route._replace(to_beat=problem.height(route.to_beat))
+        if len(lies) and not route.ease:  # lies between neighbours can have no more slack
+            route = route._replace(room=program.types**-2.0)
         end = maximise(problem, problem.start, self.watch, route)
         self.record.solution.iterations += end.steps
         return problem.menu(end), problem, end
@@ -82,9 +85,10 @@ class Search:
         if end.beaten:
             return False
         kept = self._offer(*found, bounding)
-        if not (end.error <= _EXACT or record.settled) and problem.has_choices_near_ends(end):
-            # Where slopes are infinite at an end, as for a type who gets nothing, it crawls there.
-            route = WARM._replace(to_beat=route.to_beat)
+        if not (end.error <= _EXACT or record.settled):
+            # It stalls where the barrier fell too soon, or where slopes are infinite at an end, as
+            # for a type who gets nothing. So it goes on with such choices held.
+            route = route._replace(barrier=_RESUMED, most_steps=WARM.most_steps)
             if again := self.solved(self.program, menu, problem.lies, guide, route, settling=True):
                 kept |= self._offer(*again, bounding)
         return kept

@@ -107,11 +107,10 @@ class SmoothProblem:
                 np.insert(low, low.shape[1], 0, axis=1),
                 np.insert(high, high.shape[1], 2, axis=1),
             )
-            near = np.insert(_NEAR * sizes, sizes.shape[1], -1, axis=1)
-            columns.append(np.stack(np.broadcast_arrays(at, near, *ends, *axes), axis=-1)[moves])
+            columns.append(np.stack(np.broadcast_arrays(at, *ends, *axes), axis=-1)[moves])
             slot = slot[0] + 0 * slot if pooled else slot
             self._atoms.append(_Atoms((*basket.space.names, SHARE), menu.holder, at, slot))
-        at, self._near, self._low, self._high, *axes = np.concatenate(columns).T
+        at, self._low, self._high, *axes = np.concatenate(columns).T
         self._coordinates = Coordinates(*axes)
         self.start, *ends = map(self._coordinates.of, (at, self._low, self._high))
         self.low, self.high = np.minimum(*ends), np.maximum(*ends)
@@ -241,11 +240,6 @@ class SmoothProblem:
         near = np.minimum(end.x - self.low, self.high - end.x) <= _SNAP
         x = np.where(near, _snapped(x, self._low, self._high, np.inf), x)
         return self.program.join([menu.tidied() for menu in self._menus(x)])
-
-    def has_choices_near_ends(self, end: End) -> bool:
-        """Whether `settling` would hold any."""
-        x = self._coordinates.x(end.x)
-        return bool((np.minimum(x - self._low, self._high - x) <= self._near).any())
 
     def height(self, objective: float) -> float:
         """f, where the program's objective is this."""
