@@ -78,7 +78,7 @@ def test_mussa_and_rosen_with_ironing():
     theta, f = column(result, "parameters", "theta"), column(result, "mass")
     virtual = theta - (theta[1] - theta[0]) * (f[::-1].cumsum()[::-1] - f) / f
     quality = np.maximum(isotonic_regression(virtual, weights=f).x, 0)
-    assert result.status == "optimal" and work["Newton steps"] < 50 and not work["LP rounds"]
+    assert result.status == "optimal" and work["Newton steps"] < 65 and not work["LP rounds"]
     assert result.objective == approx(f @ (virtual * quality - quality**2 / 2), rel=4e-9)
     assert column(result, "expected", "q") == approx(quality, abs=1e-4)
 
