@@ -17,6 +17,8 @@ from mhsolve.report.latex import latex_text
 from mhsolve.report.plots.canvas import compose
 from mhsolve.report.plots.sweeps import Sweep, sweep_figure
 from mhsolve.report.plots.types import against_types
+from mhsolve.report.schedule import Lotteries
+from mhsolve.spec.problem import Grid
 from tests.support import ROOT, cli, example, solved
 
 TEXTBOOK, KARAIVANOV = example("textbook"), example("karaivanov")
@@ -227,3 +229,12 @@ def test_check_says_what_is_hidden_and_maximised_in_economists_words():
     text = cli("check", example("executive"), "--set=formulation.information=full").out
     assert "full information" in text and "the principal's expected utility" in text
     assert "lp, dw, lagrangian: it does not" in text and not re.search("block|nonzero", text)
+
+
+def test_a_residue_beside_a_grid_point_is_no_lottery_but_a_rare_penalty_is():
+    def shown(rare):
+        draws = [{"at": {"c": c}, "probability": p} for c, p in ((rare, 1e-8), (3.0, 1 - 1e-8))]
+        grid = Grid("c", np.arange(4.0), is_range=True)
+        return len(Lotteries([grid]).schedule([], [([], draws)], "outputs")[0].rows)
+
+    assert (shown(2.0), shown(0.0)) == (1, 2)
