@@ -23,7 +23,7 @@ from mhsolve.certificate import lottery
 from mhsolve.certificate.audit import Audit, _violation
 from mhsolve.certificate.audit import audit as lottery_audit
 from mhsolve.certificate.lottery import saved_array, saved_numbers
-from mhsolve.certificate.proof import Proof
+from mhsolve.certificate.proof import AFTER_STOP, Proof
 from mhsolve.certificate.verdict import Certificate, Violation, verdict
 from mhsolve.program.block import Contract
 from mhsolve.program.family import Lagrangian
@@ -31,11 +31,8 @@ from mhsolve.program.mechanism import ACTION, BLOCK, TYPE, Mechanism, Menu, Pric
 from mhsolve.program.rows.kind import Atoms
 from mhsolve.program.rows.truth_telling import report_utilities
 from mhsolve.program.solution import Solution
-from mhsolve.tolerances import SUM_ROUNDING
+from mhsolve.tolerances import PROOF_SHARE, SUM_ROUNDING
 from mhsolve.watch import Watch
-
-_PROOF_SHARE = 0.05  # of the gap that the tolerance allows, which the cells' bounds may use up
-_AFTER_STOP = 0.3  # seconds for the cells' bounds, once time is up
 
 
 @dataclass(frozen=True)
@@ -217,7 +214,7 @@ def dual_bound(
     return np.inf if np.isnan(bound) else float(bound)
 
 
-def _leaves(mechanism: Mechanism, proofs: Proofs) -> Iterator[tuple[Prices | None, Flags]]:
+def leaves(mechanism: Mechanism, proofs: Proofs) -> Iterator[tuple[Prices | None, Flags]]:
     """Each set of prices with the blocks that it must bound; None where a half has no proof."""
     waiting = [np.ones(mechanism.program.blocks, bool)]
     for step in proofs:
@@ -237,12 +234,12 @@ def certify(
     report = audit(mechanism, menu.contracts, menu.masses) if menu.contracts else None
     scale = program.row_units[0] if report is None else report.scale
     late = menu.stopped or (watch is not None and watch.expired())
-    watch = Watch(_AFTER_STOP) if late else watch or Watch()
-    proof = Proof(_PROOF_SHARE * tolerance * scale / mechanism.types, watch)
+    watch = Watch(AFTER_STOP) if late else watch or Watch()
+    proof = Proof(PROOF_SHARE * tolerance * scale / mechanism.types, watch)
     centred = replace(mechanism, program=program.centred)
     bound = max(
         np.inf if prices is None else dual_bound(centred, prices, allowed, proof)
-        for prices, allowed in _leaves(mechanism, menu.proofs)
+        for prices, allowed in leaves(mechanism, menu.proofs)
     )
     total = bound + program.offset
     if report is None:

@@ -77,6 +77,10 @@ def stacked(groups: Sequence[Rows]) -> Rows:
     return Rows(rhs, equal, unit, *matrices)
 
 
+def together(*matrices: Entries) -> Entries:
+    return Entries(*map(np.concatenate, zip(*matrices)))
+
+
 def curve_weights(*columns: Floats | int) -> CurveWeights:
     """From arrays that broadcast together, in the order of the fields."""
     arrays = np.broadcast_arrays(*columns)

@@ -8,7 +8,7 @@ from mhsolve.arrays import Flags
 from mhsolve.certificate.exact import lottery
 from mhsolve.certificate.exact.formulas import Interval
 from mhsolve.certificate.exact.sums import Lotteries, Sums, Term, missed
-from mhsolve.certificate.mechanism import MenuAudit, _leaves
+from mhsolve.certificate.mechanism import MenuAudit, leaves
 from mhsolve.certificate.verdict import Violation
 from mhsolve.program.block import Block
 from mhsolve.program.mechanism import Mechanism, Menu, Prices
@@ -66,7 +66,7 @@ def _best(
 
 def bound(sums: Sums, mechanism: Mechanism, menu: Menu) -> Interval:
     rows = lottery.Rows(sums, mechanism.program)
-    each = _leaves(mechanism, menu.proofs)
+    each = leaves(mechanism, menu.proofs)
     return sums.greatest(_leaf(rows, mechanism, *leaf) for leaf in each)
 
 

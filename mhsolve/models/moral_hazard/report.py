@@ -145,12 +145,12 @@ def _contract(result: Result, problem: Problem) -> list[Piece]:
             if ratios is not None:
                 events[-1][0].append(ratios[measures.position(problem.output, draws[0]["at"])])
         if ratios is not None:
-            header.append("likelihood ratio")
+            header.append(meaning[0])
         heading = f"Recommend {point(at)}{chance}" if at else "The contract"
         pieces.append(Heading(f"Type {rows[0]['type']}. {heading}" if problem.types else heading))
         pieces += pay.schedule(header, events, "outputs")
         if ratios is not None:
-            pieces.append(Paragraph(f"The likelihood ratio is {meaning}.", aside=True))
+            pieces.append(Paragraph("The {} is {}.".format(*meaning), aside=True))
         if rows is shown[-1][0]:
             pieces += pay.footnote(problem.choice.names) + actions.footnote(())
         if mass and not problem.types:
@@ -159,20 +159,22 @@ def _contract(result: Result, problem: Problem) -> list[Piece]:
     return pieces + omitted(len(shown), sum(map(len, menu)), what, "csv")
 
 
-def _likelihood(result: Result, problem: Problem, told: Row) -> tuple[Floats | None, str]:
-    """The ratios that pay responds to under one recommendation, and their definition."""
+def _likelihood(
+    result: Result, problem: Problem, told: Row
+) -> tuple[Floats | None, tuple[str, ...]]:
+    """The ratios that pay responds to under one recommendation, and their name and definition."""
     binding = [row for row in result.multipliers["incentives"] if row.get("recommended") == told]
     if not binding or problem.types or problem.state.grids or not problem.action.grids:
-        return None, ""
+        return None, ()
     q, (first, *others) = ", ".join(problem.output.names), problem.action.grids
     if first.name in result.continuous and not others:
-        return measures.scores(problem, told), f"the slope of log p({q}) in {first.name}"
+        return measures.scores(problem, told), ("score", f"the slope of log p({q}) in {first.name}")
     deviation = max(binding, key=lambda row: row["multiplier"]).get("deviation")
     own = {name: told[name] for name in problem.action.names}
     if not deviation or deviation == own or "output" in problem.formulation.hidden:
-        return None, ""
+        return None, ()
     meaning = f"p({q} | {point(deviation)}) / p({q} | {point(own)})"
-    return measures.likelihood_ratios(problem, told, deviation), meaning
+    return measures.likelihood_ratios(problem, told, deviation), ("likelihood ratio", meaning)
 
 
 def _averages(problem: Problem, rows: list[Row], has_future: bool) -> list[Piece]:

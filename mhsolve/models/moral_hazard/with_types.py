@@ -33,6 +33,7 @@ from mhsolve.program.rows.truth_telling import TruthTelling, ranks_alike
 from mhsolve.program.space import Space
 from mhsolve.spec.problem import Problem
 
+_PER_VARIABLE = 20  # what a column costs HiGHS in memory, counted in nonzeros
 _NAMED = 6  # constraints in a message
 
 
@@ -41,6 +42,19 @@ def obstacle(problem: Problem, method: str) -> str | None:
         return "its iteration has no prices for lying about a type and then disobeying"
     if method == "hybrid" and problem.formulation.lotteries in ("all", "compensation"):
         return 'with types it is only for pay that is not random (lotteries = "none" or "action")'
+    if method == "lp":
+        types, actions, most = (
+            len(problem.types),
+            problem.action.size,
+            problem.solver.lp.max_nonzeros,
+        )
+        deviations = actions if "action" in problem.formulation.hidden else 1
+        claims = types if "type" in problem.formulation.hidden else 1
+        size = (
+            problem.technology.size * problem.choice.size * max(claims * deviations, _PER_VARIABLE)
+        )
+        if size > most:
+            return f"the whole LP has {size:,} nonzeros, past solver.lp.max_nonzeros = {most:,}"
     return None
 
 
@@ -51,13 +65,6 @@ def _check(problem: Problem) -> None:
             "a pay formula cannot be combined with types, since each type is offered a schedule of "
             "its own. Remove [contract], and restrict pay with [constraints].",
         )
-    for grid in problem.action.grids:
-        if grid.continuous:
-            raise refusal(
-                f"grids.action.{grid.name}",
-                "an action cannot be continuous where there are types. Give it `points`, without "
-                "`continuous`.",
-            )
     types = len(problem.types)
     options = problem.technology.size * (types if "type" in problem.formulation.hidden else 1)
     if options > limits.TABLE_ENTRIES // 10:

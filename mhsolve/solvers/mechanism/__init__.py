@@ -24,8 +24,6 @@ def solve(mechanism: Mechanism, method: str, runner: Runner) -> Outcome[Menu]:
     program = mechanism.program
     if not np.bincount(program.pool, minlength=mechanism.types).all():
         return runner.certify(method, mechanism, Menu([], np.zeros(0), [Prices.zero(mechanism)]))
-    if method == "lp":
-        check_size(mechanism, runner)
     return runner.centred(
         program, lambda centred: _centred(replace(mechanism, program=centred), method, runner)
     )
@@ -90,13 +88,3 @@ def written_out(mechanism: Mechanism, runner: Runner) -> WithRows:
         keys = keys._replace(strategies=lines)
     held.take(keys)
     return WithRows(program, held.rows)
-
-
-def check_size(mechanism: Mechanism, runner: Runner) -> None:
-    size, most = whole_size(mechanism), runner.options.lp.max_nonzeros
-    if size > most:
-        message = (
-            f"the whole LP has {size:,} nonzeros, past the limit of {most:,}. Use --method dw, "
-            "which solves the same program without writing it out, or raise solver.lp.max_nonzeros."
-        )
-        raise NotApplicableError([Fault("method lp", message)])

@@ -14,6 +14,7 @@ from mhsolve.program.solution import Multipliers
 from mhsolve.program.sparse import Rows, coupling_rows, every_local_row, local_rows, stacked
 from mhsolve.tolerances import ROW_SLACK
 
+NEIGHBOURS = np.array([-1, 1])
 _CLAIMS_PER_ROUND = 3  # for each true type
 
 
@@ -62,7 +63,7 @@ class Held:
     def take(self, keys: Keys) -> Rows | None:
         """Hold these too. Returns the rows that are new, if any is."""
         mechanism = self.mechanism
-        new = Keys(*(_unseen(lines, seen) for lines, seen in zip(keys, self._seen)))
+        new = Keys(*(unseen(lines, seen) for lines, seen in zip(keys, self._seen)))
         makers = (
             lambda local: local_rows(mechanism.program, *local.T),
             mechanism.claim_rows,
@@ -126,15 +127,12 @@ class Held:
         return Keys(np.vstack(local), np.argwhere(claims), chosen)
 
     def alike(self, keys: Keys) -> Keys:
-        """With the rows that are likely to matter for the blocks that have no mass yet.
-
-        A deviation that pays after one recommendation tends to pay after its neighbours too.
-        """
-        more = [keys.strategies, deviations(self.mechanism, keys.claims, np.array([-1, 1]))]
+        """With the nearest deviations after each claim, which are the likeliest to pay."""
+        more = [keys.strategies, deviations(self.mechanism, keys.claims, NEIGHBOURS)]
         return keys._replace(strategies=np.vstack(more))
 
 
-def _unseen(lines: Ints, seen: set[bytes]) -> Ints:
+def unseen(lines: Ints, seen: set[bytes]) -> Ints:
     """The lines that are not among those seen, which they then join."""
     keys = np.ascontiguousarray(lines).view(f"V{lines.shape[1] * lines.itemsize}").ravel().tolist()
     new = {key: i for i, key in enumerate(keys) if key not in seen}

@@ -2,6 +2,9 @@
 
 `lp` gives it all of them. `dw` decomposes it by cell: the master prices the rows, each cell answers
 with its best atom, and rows join as they are violated.
+
+Where everyone's utility has the same curve v, the rows see a cell only through one variable, its
+mean of top − v. An atom then has three or four entries, and not one for every deviation and liar.
 """
 
 from __future__ import annotations
@@ -15,15 +18,26 @@ from mhsolve.certificate.mechanism import best_of_pools, lagrangian
 from mhsolve.options import SolverOptions
 from mhsolve.program.block import Contract
 from mhsolve.program.mechanism import Mechanism, Prices
-from mhsolve.program.sparse import Entries, Points, Rows, atom_entries, contracts_of, grid_points
+from mhsolve.program.sparse import (
+    NO_ENTRIES,
+    CurveWeights,
+    Entries,
+    Points,
+    Rows,
+    atom_entries,
+    contracts_of,
+    grid_points,
+    joined,
+    together,
+)
 from mhsolve.solvers.backends.elastic import Phase
 from mhsolve.solvers.backends.sparse_elastic import SparseLP
-from mhsolve.solvers.mechanism.held import Held, Keys, _unseen, deviations, everything
+from mhsolve.solvers.mechanism.held import NEIGHBOURS, Held, Keys, deviations, everything, unseen
 from mhsolve.tolerances import LARGER_PERTURBATIONS, NEGLIGIBLE_GAIN, PERTURBATION
 from mhsolve.watch import Stopped, Watch
 
+_ROUGH = 1e-3  # of the objective's unit: a gap so small shows where to branch
 _LEAST_MASS = 1e-12  # a smaller one is the LP's rounding
-_FIRST_POINTS = 4  # of each cell's, besides the best for each side
 
 
 @dataclass
@@ -48,16 +62,36 @@ class Master:
         rows, none = self.held.rows, np.zeros((len(program.rhs) - 1, 0))
         coupling, _ = lp.add_rows(rows.rhs[1:], rows.equal[1:], rows.unit[1:], blocks[:0], none)
         self._position = np.append(-1, coupling)  # of each held row in the LP
+        utility = mechanism.part.payoffs[-1]
+        shared = len(utility.table) == 1 and not program.steep
+        watch.work["shared curve"] += shared
+        self._top = utility.table.max() + mechanism.unit if shared else None
+        self._mean_rows = lp.add_balances(np.zeros(len(cells) * shared))
+        masses, means, self._direct = self._split(rows)
+        own = Entries(
+            self._mean_rows, cells[: len(self._mean_rows)], -np.ones(len(self._mean_rows))
+        )
+        self._means = self._add_columns(len(self._mean_rows), means, own)
         balances = Entries(
             np.append(self._cell_rows, pools[program.pool]),
             np.append(cells // mechanism.outputs, blocks),
             np.append(-np.ones(len(cells)), np.ones(len(blocks))),
         )
-        self._masses = self._add_columns(len(blocks), rows.masses, balances)
+        self._masses = self._add_columns(len(blocks), masses, balances)
         self._temptations = np.full(len(blocks) * mechanism.types, -1)
         self.points = Points(cells[:0], np.zeros((0, len(mechanism.part.space.axes))))
         self._atoms, self._seen = cells[:0], set[bytes]()
         self.latest = Prices.zero(mechanism)  # the LP's own prices, whatever bound they give
+
+    def _split(self, rows: Rows) -> tuple[Entries, Entries, CurveWeights]:
+        """The rows' entries for the masses and the means, and what they weigh atom by atom."""
+        if self._top is None:
+            return rows.masses, NO_ENTRIES, rows.curves
+        his = rows.curves.payoff == len(self.mechanism.part.payoffs) - 1
+        row, cell, _, _, weight = (column[his] for column in rows.curves)
+        tops = Entries(row, cell // self.mechanism.outputs, weight * self._top)
+        means = Entries(row, cell, -weight * self.mechanism.unit)
+        return together(rows.masses, tops), means, CurveWeights(*(x[~his] for x in rows.curves))
 
     def _add_columns(self, count: int, entries: Entries, balances: Entries) -> Ints:
         gain = entries.row == 0
@@ -67,13 +101,17 @@ class Master:
 
     def _place(self, points: Points) -> Ints:
         count = len(points.cell)
-        entries = atom_entries(self.mechanism.part, self.held.rows.curves, points)
+        entries = atom_entries(self.mechanism.part, self._direct, points)
         balances = Entries(self._cell_rows[points.cell], np.arange(count), np.ones(count))
+        if self._top is not None:
+            v = self.mechanism.part.payoffs[-1].evaluate(np.zeros((count, 1), int), points.x)
+            below = (self._top - v + np.zeros((count, 1)))[:, 0] / self.mechanism.unit
+            balances = together(balances, Entries(self._mean_rows[points.cell], balances[1], below))
         return self._add_columns(count, entries, balances)
 
     def add_atoms(self, points: Points) -> bool:
         """False if none is new."""
-        if not len(new := _unseen(np.column_stack(points), self._seen)):
+        if not len(new := unseen(np.column_stack(points), self._seen)):
             return False
         points = Points(new[:, 0].astype(int), new[:, 1:])
         self._atoms = np.append(self._atoms, self._place(points))
@@ -88,18 +126,18 @@ class Master:
         if len(new := wanted[self._temptations[wanted] < 0]):
             none = new[:0]
             self._temptations[new] = self.lp.add_sparse_columns(0.0 * new, none, none, 0.0 * none)
-        positions, retired = self.lp.add_sparse_rows(rows.unit, *self._entries(rows))
+        masses, means, direct = self._split(rows)
+        atoms = atom_entries(self.mechanism.part, direct, self.points)
+        tempted = rows.temptations._replace(value=rows.temptations.value * self.mechanism.unit)
+        numbers = self._masses, self._means, self._atoms, self._temptations
+        kinds = zip((masses, means, atoms, tempted), numbers)
+        entries = together(*(own._replace(column=columns[own.column]) for own, columns in kinds))
+        positions, retired = self.lp.add_sparse_rows(rows.unit, *entries)
+        self._direct = joined([self._direct, direct._replace(row=direct.row + len(self._position))])
         self._position = np.append(self._position, positions)
         if len(again := np.flatnonzero(np.isin(self._atoms, retired))):
             self._atoms[again] = self._place(self.points.take(again))
         return True
-
-    def _entries(self, rows: Rows) -> Entries:
-        atoms = atom_entries(self.mechanism.part, rows.curves, self.points)
-        tempted = rows.temptations._replace(value=rows.temptations.value * self.mechanism.unit)
-        kinds = (rows.masses, self._masses), (atoms, self._atoms), (tempted, self._temptations)
-        placed = [own._replace(column=columns[own.column]) for own, columns in kinds]
-        return Entries(*map(np.concatenate, zip(*placed)))
 
     def write_out(self) -> None:
         self.add_rows(everything(self.mechanism))
@@ -116,10 +154,10 @@ class Master:
         blocks, family = np.arange(program.blocks), mechanism.family
         claims = mechanism.every_claim()
         claims = claims[abs(claims[:, 0] - claims[:, 1]) == 1]
-        block, row = np.repeat(blocks, 2), (family.action[:, None] + [-1, 1]).ravel()
+        block, row = np.repeat(blocks, 2), (family.action[:, None] + NEIGHBOURS).ravel()
         near = (row >= 0) & (row < (family.obedience.count if family.obedience else 0))
         local = np.column_stack([block, row])[near]
-        self.add_rows(Keys(local, claims, deviations(mechanism, claims, np.array([-1, 1]))))
+        self.add_rows(Keys(local, claims, deviations(mechanism, claims, NEIGHBOURS)))
         units, cells = program.units(family), np.arange(program.blocks * mechanism.outputs)
         found = []
         for tilt in (0.0, 0.5, 1.0, 2.0, 1e6):
@@ -160,8 +198,16 @@ class Master:
                 continue
             if lp.feasible:
                 best.contracts, best.masses = contracts, masses
-            if not more_atoms:
+            if not more_atoms or (lp.feasible and self._worth_splitting(best, cutoff)):
                 return
+
+    def _worth_splitting(self, best: Relaxation, cutoff: float) -> bool:
+        """Whether a type has a forbidden lottery, and more atoms could change little but digits."""
+        program = self.mechanism.program
+        if not program.one_block or len(best.contracts) <= self.mechanism.types:
+            return False
+        value = program.slack(best.contracts, best.masses)[0]
+        return bool(best.bound - value < min(value - cutoff, _ROUGH * program.row_units[0]))
 
     def _price(self, best: Relaxation, duals: Floats, new_atoms: bool) -> Points | None:
         """Lower the bound if these duals do, and return atoms that would improve on the LP."""
@@ -180,10 +226,12 @@ class Master:
             if bound < best.bound:
                 best.bound, best.prices = bound, prices
             excess = (priced.weights[0] * response.curves[0]).sum(2) - level
+            if self._top is not None:
+                excess -= priced.weights[0][..., -1] * self._top
             wanted = (excess > least) & (best.allowed & (response.value > floor + least))[:, None]
             better = Points(np.flatnonzero(wanted), response.choices[0][wanted])
             # An atom that the LP has cannot be better. If one seems so, rounding is to blame.
-            if not wanted.any() or len(_unseen(np.column_stack(better), set(self._seen))):
+            if not wanted.any() or len(unseen(np.column_stack(better), set(self._seen))):
                 break
         return better if new_atoms else None
 

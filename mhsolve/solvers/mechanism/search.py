@@ -7,7 +7,6 @@ Where continuous pay may not be random, SQP starts from the centres of the lotte
 from __future__ import annotations
 
 import heapq
-from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import count
 
@@ -22,9 +21,15 @@ from mhsolve.solvers.mechanism.master import Master, Relaxation
 from mhsolve.solvers.refinement.merge import collapse, narrowed
 from mhsolve.watch import Stopped, Watch
 
-_MOST_NODES = 2_000  # unless the user has set a time limit
+_MOST_WORK = 200_000  # nodes × the LP's rows, unless the user has set a time limit
 _MOST_POLISHED = 150  # choices: SQP is dense
+_POLISH = 25  # steps of SQP, which starts within 1e-6 of the optimum
+_RESTARTED = 2  # assignments of actions to types, for which SQP tries further starts
 _NEAR = 2e-3  # of a range's width: a lottery over points so near stands for one between them
+_UNFINISHED = (
+    "The search over each type's action ended before it had ruled out every better menu. With a "
+    "time limit it goes on until then."
+)
 
 
 @dataclass
@@ -47,6 +52,8 @@ class Search:
         self.root = _Node(Relaxation(everywhere, Prices.zero(mechanism)))
         self.best, self.value, self.margin = Menu([], np.zeros(0)), -np.inf, 0.0
         self.climbed = False  # whether the best came from SQP, in place of a lottery
+        self.notes: list[str] = []
+        self._open: list[tuple[float, Relaxation]] = []  # where SQP ran, with the value it found
 
     def run(self, whole: bool) -> Menu:
         """With `whole`, the master has every atom and row from the start."""
@@ -54,6 +61,7 @@ class Search:
         try:
             self.master.write_out() if whole else self.master.start()
             self._branch()
+            self._finish()
         except Stopped:
             stopped = True
             self._offer(self._last.contracts, self._last.masses, self._last.prices)
@@ -61,6 +69,7 @@ class Search:
         if not (menu.contracts or stopped or program.one_block or program.sure_choice):
             menu = Menu(self._last.contracts, self._last.masses)  # for the audit to fail
         menu.proofs, menu.stopped, menu.iterations = self.root.proofs(), stopped, self.master.rounds
+        menu.notes = self.notes
         menu.gave_up = not stopped and (program.one_block or program.sure_choice)
         return menu
 
@@ -69,8 +78,11 @@ class Search:
         program, order = self.mechanism.program, count()
         waiting, diving = list[tuple[float, int, _Node]](), [self.root]
         for visited in count():
-            exhausted = visited > _MOST_NODES and self.watch.deadline == np.inf
-            if exhausted or not (diving or waiting):
+            if not (diving or waiting):
+                return
+            long = visited * self.master.lp.rows > _MOST_WORK * (1 if self.best.contracts else 10)
+            if long and self.watch.deadline == np.inf:
+                self.notes.append(_UNFINISHED)
                 return
             node = diving.pop() if diving else heapq.heappop(waiting)[2]
             own = self._last = node.relaxation
@@ -111,7 +123,7 @@ class Search:
         margin = 0.1 * self.options.tolerance * report.scale
         if not report.passes(self.options.tolerance) or report.objective < self.value - margin:
             return False
-        self.best = Menu(contracts, masses, shadow=prices)
+        self.best, self.climbed = Menu(contracts, masses, shadow=prices), False
         self.value, self.margin = max(report.objective, self.value), margin
         return True
 
@@ -129,20 +141,37 @@ class Search:
         centres = [collapse(program.block(c.block), c) for c in contracts]
         for trial in (centres, [self._merged(c) for c in contracts]):
             if self._offer(trial, own.masses, own.prices):
-                if sum(len(contract.cell) for contract in trial) <= _MOST_POLISHED:
-                    self._offer(*self._climb(trial, own)[:2], own.prices)
                 return
-        for start in self._starts(contracts, centres) if program.sure_choice else ():
-            self.climbed |= self._offer(*self._climb(start, own))
-            if own.bound <= self.value + self.margin:
-                return
+        if program.sure_choice:
+            self._open.append((self._climb(centres, own), own))
 
-    def _climb(
-        self, start: list[Contract], own: Relaxation
-    ) -> tuple[list[Contract], Floats, Prices]:
+    def _finish(self) -> None:
+        """More starts where sure pay fell short, and then the last digits of the best pay."""
+        program, options = self.mechanism.program, self.options.hybrid
+        random = np.random.default_rng(options.seed)
+        self._open.sort(key=lambda pair: (-pair[0], -pair[1].bound))
+        for _, own in self._open[:_RESTARTED] * (options.starts - 1):
+            if own.bound > self.value + self.margin:
+                drawn = [
+                    c._replace(share=random.exponential(size=len(c.x)) ** 2) for c in own.contracts
+                ]
+                self._climb([collapse(program.block(c.block), c) for c in drawn], own)
+        contracts, masses, prices = self.best.contracts, self.best.masses, self.best.shadow
+        few = sum(len(contract.cell) for contract in contracts) <= _MOST_POLISHED
+        if program.continuous and prices is not None and few and not self.climbed:
+            from mhsolve.solvers.mechanism.smooth import climb
+
+            found = climb(self.mechanism, contracts, masses, prices, self.watch, _POLISH)
+            self._offer(*found[:2], prices)
+
+    def _climb(self, start: list[Contract], own: Relaxation) -> float:
+        """Offer the local optimum, and return its value: −∞ if it is not feasible."""
         from mhsolve.solvers.mechanism.smooth import climb
 
-        return climb(self.mechanism, start, own.masses, own.prices, self.watch)
+        contracts, masses, prices = climb(self.mechanism, start, own.masses, own.prices, self.watch)
+        self.climbed |= self._offer(contracts, masses, prices)
+        report = audit(self.mechanism, contracts, masses) if contracts else None
+        return report.objective if report and report.passes(self.options.tolerance) else -np.inf
 
     def _merged(self, contract: Contract) -> Contract:
         """With one point for each run of atoms that lie close together."""
@@ -155,13 +184,3 @@ class Search:
             means, *self.mechanism.program.block(contract.block).box(self.mechanism.part, cell)
         )
         return contract._replace(x=np.where(space.free, inside, x)).tidied()
-
-    def _starts(
-        self, lotteries: list[Contract], centres: list[Contract]
-    ) -> Iterator[list[Contract]]:
-        """The centres, and then points drawn between the lotteries' atoms."""
-        yield centres
-        program, random = self.mechanism.program, np.random.default_rng(self.options.hybrid.seed)
-        for _ in range(self.options.hybrid.starts - 1):
-            drawn = [c._replace(share=random.exponential(size=len(c.x)) ** 2) for c in lotteries]
-            yield [collapse(program.block(c.block), c) for c in drawn]

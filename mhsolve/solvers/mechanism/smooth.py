@@ -8,7 +8,7 @@ from mhsolve.arrays import Floats
 from mhsolve.program.block import Contract
 from mhsolve.program.mechanism import Mechanism, Prices
 from mhsolve.program.sparse import Points, Rows, atom_entries, contracts_of, points_of
-from mhsolve.solvers.backends.sqp import SmoothProgram, maximise
+from mhsolve.solvers.backends.sqp import STEPS, SmoothProgram, maximise
 from mhsolve.solvers.hybrid.coordinates import Coordinates
 from mhsolve.solvers.mechanism.held import Held, Keys
 from mhsolve.watch import Watch
@@ -18,7 +18,12 @@ _LEAST_MASS = 1e-10
 
 
 def climb(
-    mechanism: Mechanism, contracts: list[Contract], masses: Floats, prices: Prices, watch: Watch
+    mechanism: Mechanism,
+    contracts: list[Contract],
+    masses: Floats,
+    prices: Prices,
+    watch: Watch,
+    steps: int = STEPS,
 ) -> tuple[list[Contract], Floats, Prices]:
     """It starts with the rows that `prices` find to bind, and takes in those that it violates."""
     held, blocks = Held(mechanism), [contract.block for contract in contracts]
@@ -34,7 +39,7 @@ def climb(
     for _ in range(_MOST_ROUNDS):
         watch.work["sqp"] += 1
         problem = _Smooth(mechanism, held.rows, contracts, masses)
-        z, duals = maximise(problem.program, problem.start, watch)
+        z, duals = maximise(problem.program, problem.start, watch, steps)
         rows = held.rows
         duals = duals[: len(rows.rhs)] * rows.unit[0] / rows.unit
         prices = held.prices(np.where(rows.equal, duals, np.maximum(duals, 0)))
