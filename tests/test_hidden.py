@@ -29,6 +29,7 @@ TWO = {
     },
     "formulation": {"reservation_utility": 1},
 }
+CHANCES = [[0.7, 0.2, 0.1], [0.3, 0.45, 0.25], [0.125, 0.275, 0.6]]
 SURE = {"t.continuous": True, "formulation.lotteries": "none"}
 SMALL = {"talent.points": 3, "a.points": 5, "c.points": 11}
 
@@ -244,11 +245,26 @@ def test_the_time_limit_holds(stated):
     assert time.process_time() - started < 2
 
 
+def test_sure_pay_where_lotteries_would_screen_by_risk_aversion():
+    # One schedule for both, paying 0, 0 and 4, has both take most care and is worth 3545.2.
+    document = {
+        "grids": {
+            "compensation": {"c": {"min": 0, "max": 20, "continuous": True}},
+            "output": {"q": [0, 1000, 2500]},
+            "action": {"cost": [0, 0.1, 0.35]},
+            "type": {"y": [0, 5]},
+        },
+        "utility": {"agent": "2 * sqrt(c + y) - cost", "principal": "q - c"},
+        "technology": {"table": np.repeat(CHANCES, 2, axis=0).tolist()},
+        "formulation": {"reservation_utility": 1.5, "lotteries": "none"},
+    }
+    result = solved(document, {"solver.hybrid.starts": 2})
+    assert result.status in ("optimal", "feasible") and result.objective > 3545
+
+
 def test_a_node_is_split_before_its_last_digits_are_known():
-    done = work(
-        "talent", {"c.continuous": True, "formulation.lotteries": "none", "talent.points": 4}
-    )
-    assert done["node"] > 3 and done["round"] < 6 * done["node"]
+    done = work("talent", {"c.continuous": True, "formulation.lotteries": "none"})
+    assert done["node"] > 10 and done["round"] < 6 * done["node"]
 
 
 def test_atoms_reach_the_rows_through_their_cells_mean():

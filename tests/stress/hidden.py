@@ -277,7 +277,7 @@ def run(kind, seed, methods=("lp", "dw", "hybrid")):
             if (
                 kind == KINDS[1]
                 and method == "lp"
-                and document["formulation"]["lotteries"] != "all"
+                and document["formulation"]["lotteries"] in ("none", "action")
             ):
                 faults = []
             elif result.status in ("optimal", "feasible"):

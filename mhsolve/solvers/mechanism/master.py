@@ -170,7 +170,7 @@ class Master:
     def solve(self, best: Relaxation, cutoff: float = -np.inf, new_atoms: bool = True) -> None:
         """Solve over `best.allowed`, or until the bound is down to `cutoff`."""
         lp, program = self.lp, self.mechanism.program
-        if program.one_block:
+        if program.one_block or program.sure_choice:
             lp.highs.set_upper(self._masses[~best.allowed], 0.0)
             lp.highs.set_upper(self._masses[best.allowed], np.inf)
         while True:

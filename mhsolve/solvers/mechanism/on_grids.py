@@ -12,6 +12,7 @@ from mhsolve.certificate.mechanism import audit, best_of_pools, dual_bound, lagr
 from mhsolve.program.mechanism import Mechanism, Menu, Prices
 from mhsolve.program.sparse import points_of
 from mhsolve.solvers import Outcome
+from mhsolve.solvers.mechanism.flat import best_flat
 from mhsolve.solvers.mechanism.held import Held, Keys, everything
 from mhsolve.solvers.mechanism.master import Master, Relaxation, whole_size
 from mhsolve.solvers.runner import Runner
@@ -43,6 +44,8 @@ def best_sure(mechanism: Mechanism, method: str, relaxed: Menu, runner: Runner) 
             if not contracts or held.take(held.violated(contracts, masses)) is None:
                 return bound
 
+    if flat := best_flat(mechanism):
+        search.offer(flat, np.ones(len(flat)))
     try:
         searched(np.unique([contract.block for contract in menu.contracts]))
         search.bound = -np.inf

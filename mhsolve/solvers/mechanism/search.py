@@ -9,22 +9,23 @@ from __future__ import annotations
 import heapq
 from dataclasses import dataclass
 from itertools import count
+from typing import Any
 
 import numpy as np
 
-from mhsolve.arrays import Floats
+from mhsolve.arrays import Flags, Floats
 from mhsolve.certificate.mechanism import audit
 from mhsolve.options import SolverOptions
 from mhsolve.program.block import Contract
 from mhsolve.program.mechanism import Mechanism, Menu, Prices, Proofs, halves
+from mhsolve.solvers.mechanism.flat import best_flat
 from mhsolve.solvers.mechanism.master import Master, Relaxation
 from mhsolve.solvers.refinement.merge import collapse, narrowed
 from mhsolve.watch import Stopped, Watch
 
 _MOST_WORK = 200_000  # nodes × the LP's rows, unless the user has set a time limit
 _MOST_POLISHED = 150  # choices: SQP is dense
-_POLISH = 25  # steps of SQP, which starts within 1e-6 of the optimum
-_RESTARTED = 2  # assignments of actions to types, for which SQP tries further starts
+_CLIMB, _POLISH = 60, 25  # steps of SQP: from afar, and from within 1e-6 of the optimum
 _NEAR = 2e-3  # of a range's width: a lottery over points so near stands for one between them
 _UNFINISHED = (
     "The search over each type's action ended before it had ruled out every better menu. With a "
@@ -53,7 +54,8 @@ class Search:
         self.best, self.value, self.margin = Menu([], np.zeros(0)), -np.inf, 0.0
         self.climbed = False  # whether the best came from SQP, in place of a lottery
         self.notes: list[str] = []
-        self._open: list[tuple[float, Relaxation]] = []  # where SQP ran, with the value it found
+        # The sets of blocks for which SQP ran, each with the value that it found.
+        self._open: dict[frozenset[int], tuple[float, Relaxation]] = {}
 
     def run(self, whole: bool) -> Menu:
         """With `whole`, the master has every atom and row from the start."""
@@ -65,6 +67,8 @@ class Search:
         except Stopped:
             stopped = True
             self._offer(self._last.contracts, self._last.masses, self._last.prices)
+            if not self.best.contracts:
+                self._flat()
         menu, program = self.best, self.mechanism.program
         if not (menu.contracts or stopped or program.one_block or program.sure_choice):
             menu = Menu(self._last.contracts, self._last.masses)  # for the audit to fail
@@ -75,7 +79,7 @@ class Search:
 
     def _branch(self) -> None:
         """It dives until it has a menu, and then takes the highest bound first."""
-        program, order = self.mechanism.program, count()
+        program, order, tried = self.mechanism.program, count(), set[bytes]()
         waiting, diving = list[tuple[float, int, _Node]](), [self.root]
         for visited in count():
             if not (diving or waiting):
@@ -86,13 +90,17 @@ class Search:
                 return
             node = diving.pop() if diving else heapq.heappop(waiting)[2]
             own = self._last = node.relaxation
-            if own.bound > self.value + self.margin:
+            if self._may_gain(own):
                 self.watch.work["node"] += 1
                 self.master.solve(own, self.value + self.margin, new_atoms=not self._whole)
-            if own.bound <= self.value + self.margin or not own.contracts:
+            if not (self._may_gain(own) and own.contracts):
                 continue
             if not program.one_block or (found := self._cut(own)) is None:
-                self._settle(own)
+                for allowed in self._settle(own):
+                    if (key := allowed.tobytes()) not in tried:
+                        tried.add(key)
+                        other = _Node(Relaxation(allowed, own.prices, own.bound))
+                        heapq.heappush(waiting, (-own.bound, next(order), other))
                 continue
             node.cut, likelier = found
             sides = halves(program, own.allowed, node.cut)
@@ -115,7 +123,7 @@ class Search:
         mates = np.flatnonzero(self.mechanism.program.pool[: halfway + 1] == pool[i])
         return int(mates[-1]), int(below[i] < 0.5)
 
-    def _offer(self, contracts: list[Contract], masses: Floats, prices: Prices) -> bool:
+    def _offer(self, contracts: list[Contract], masses: Floats, prices: Prices | None) -> bool:
         """Keep them if they pass the audit and lose only rounding: later ones are plainer."""
         if not contracts:
             return False
@@ -127,8 +135,12 @@ class Search:
         self.value, self.margin = max(report.objective, self.value), margin
         return True
 
-    def _settle(self, own: Relaxation) -> None:
-        """Offer the LP's contracts, and then plainer ones that are as good."""
+    def _settle(self, own: Relaxation) -> list[Flags]:
+        """Offer the LP's contracts, and then plainer ones that are as good.
+
+        Where sure pay falls short, other recommendations may do better. It returns sets of blocks
+        to try, which are no part of the proof.
+        """
         program, contracts = self.mechanism.program, own.contracts
         self._offer(contracts, own.masses, own.prices)
         if not program.continuous:
@@ -137,25 +149,34 @@ class Search:
                 changed = any(new is not old for new, old in zip(plainer, contracts))
                 if changed and self._offer(plainer, own.masses, own.prices):
                     contracts = plainer
-            return
+            return []
         centres = [collapse(program.block(c.block), c) for c in contracts]
         for trial in (centres, [self._merged(c) for c in contracts]):
             if self._offer(trial, own.masses, own.prices):
-                return
-        if program.sure_choice:
-            self._open.append((self._climb(centres, own), own))
+                return []
+        support = frozenset(contract.block for contract in contracts)
+        if not program.sure_choice or len(self._open) >= 2 * self.options.hybrid.starts:
+            return []
+        if support not in self._open:
+            self._open[support] = self._climb(centres, own.masses, own.prices), own
+        without = (own.allowed & (np.arange(program.blocks) != block) for block in support)
+        return [
+            allowed
+            for allowed in without
+            if len(set(program.pool[allowed])) == self.mechanism.types
+        ]
 
     def _finish(self) -> None:
         """More starts where sure pay fell short, and then the last digits of the best pay."""
         program, options = self.mechanism.program, self.options.hybrid
         random = np.random.default_rng(options.seed)
-        self._open.sort(key=lambda pair: (-pair[0], -pair[1].bound))
-        for _, own in self._open[:_RESTARTED] * (options.starts - 1):
-            if own.bound > self.value + self.margin:
-                drawn = [
-                    c._replace(share=random.exponential(size=len(c.x)) ** 2) for c in own.contracts
-                ]
-                self._climb([collapse(program.block(c.block), c) for c in drawn], own)
+        if short := [pair for pair in self._open.values() if self._may_gain(pair[1])]:
+            if flat := self._flat():
+                self._climb(flat, np.ones(len(flat)), self.root.relaxation.prices)
+            hopeful = max(short, key=lambda pair: pair[1].bound), max(short, key=lambda p: p[0])
+            for start in range(options.starts - 1):
+                if self._may_gain(own := hopeful[start % 2][1]):
+                    self._climb(self._drawn(own.contracts, start, random), own.masses, own.prices)
         contracts, masses, prices = self.best.contracts, self.best.masses, self.best.shadow
         few = sum(len(contract.cell) for contract in contracts) <= _MOST_POLISHED
         if program.continuous and prices is not None and few and not self.climbed:
@@ -164,11 +185,29 @@ class Search:
             found = climb(self.mechanism, contracts, masses, prices, self.watch, _POLISH)
             self._offer(*found[:2], prices)
 
-    def _climb(self, start: list[Contract], own: Relaxation) -> float:
+    def _may_gain(self, own: Relaxation) -> bool:
+        return own.bound > self.value + self.margin
+
+    def _drawn(self, lotteries: list[Contract], start: int, random: Any) -> list[Contract]:
+        """In turn: one contract's pay for everyone, and points between each lottery's atoms."""
+        program = self.mechanism.program
+        if start % 4 < 2:
+            source = lotteries[-1 - start // 4 % len(lotteries)]
+            drawn = [source._replace(block=contract.block) for contract in lotteries]
+        else:
+            drawn = [c._replace(share=random.exponential(size=len(c.x)) ** 2) for c in lotteries]
+        return [collapse(program.block(c.block), c) for c in drawn]
+
+    def _flat(self) -> list[Contract]:
+        flat = best_flat(self.mechanism)
+        self._offer(flat, np.ones(len(flat)), None)
+        return flat
+
+    def _climb(self, start: list[Contract], masses: Floats, prices: Prices) -> float:
         """Offer the local optimum, and return its value: −∞ if it is not feasible."""
         from mhsolve.solvers.mechanism.smooth import climb
 
-        contracts, masses, prices = climb(self.mechanism, start, own.masses, own.prices, self.watch)
+        contracts, masses, prices = climb(self.mechanism, start, masses, prices, self.watch, _CLIMB)
         self.climbed |= self._offer(contracts, masses, prices)
         report = audit(self.mechanism, contracts, masses) if contracts else None
         return report.objective if report and report.passes(self.options.tolerance) else -np.inf

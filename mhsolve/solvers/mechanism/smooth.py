@@ -8,13 +8,14 @@ from mhsolve.arrays import Floats
 from mhsolve.program.block import Contract
 from mhsolve.program.mechanism import Mechanism, Prices
 from mhsolve.program.sparse import Points, Rows, atom_entries, contracts_of, points_of
-from mhsolve.solvers.backends.sqp import STEPS, SmoothProgram, maximise
+from mhsolve.solvers.backends.sqp import SmoothProgram, maximise
 from mhsolve.solvers.hybrid.coordinates import Coordinates
 from mhsolve.solvers.mechanism.held import Held, Keys
 from mhsolve.watch import Watch
 
 _MOST_ROUNDS = 20
 _LEAST_MASS = 1e-10
+_STEEPEST = 1e4  # at the end of a range a liar's slope may be infinite, which would stall SQP
 
 
 def climb(
@@ -23,7 +24,7 @@ def climb(
     masses: Floats,
     prices: Prices,
     watch: Watch,
-    steps: int = STEPS,
+    steps: int,
 ) -> tuple[list[Contract], Floats, Prices]:
     """It starts with the rows that `prices` find to bind, and takes in those that it violates."""
     held, blocks = Held(mechanism), [contract.block for contract in contracts]
@@ -109,7 +110,7 @@ class _Smooth:
         slopes = np.hstack([by_pay.reshape(count, -1), self._per_mass(x), self.temptations])
         sums = np.zeros((len(self.pools), len(z)))
         sums[:, slice(*self.splits)] = self.pools
-        return np.vstack([slopes / self.rows.unit[:, None], sums])
+        return np.vstack([np.clip(slopes / self.rows.unit[:, None], -_STEEPEST, _STEEPEST), sums])
 
     def contracts(self, z: Floats) -> tuple[list[Contract], Floats]:
         pay, masses, _ = np.split(z, self.splits)
