@@ -254,7 +254,7 @@ def test_lp_and_export_take_the_points_and_say_so(tmp_path):
     assert result.objective == pytest.approx(1.8772872936, abs=1e-9)
     assert "z on the grid points only" in result.notes[0]
     settings = [example("karaivanov"), "--set", "z.continuous=true"]
-    assert cli("export", *settings, "--output", tmp_path / "k.mps").code == 0
+    assert cli("export", *settings, tmp_path / "k.mps").code == 0
 
 
 def test_what_needs_a_grid_says_so():
