@@ -29,6 +29,8 @@ LEAST_STAKE = 1e-3
 PROOF_SHARE = 0.05
 # Near enough to the least double that products with it lose their digits.
 UNDERFLOW = 1e-290
+# An objective of this size whose gap stays open is blamed on underflow, if there is any.
+NEAR_UNDERFLOW = 1e-200
 # Pay at which utility underflows is refused if it is likelier than this. Any pay may follow an
 # output that is rarer.
 UNSEEN_CHANCE = 1e-6

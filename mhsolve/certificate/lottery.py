@@ -16,7 +16,13 @@ from mhsolve.certificate.proof import AFTER_STOP, Proof
 from mhsolve.certificate.verdict import Certificate, verdict
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Multipliers, Solution
-from mhsolve.tolerances import BLUR_FOR_OPTIMAL, LAST_DIGIT, PROOF_SHARE, SUM_ROUNDING
+from mhsolve.tolerances import (
+    BLUR_FOR_OPTIMAL,
+    LAST_DIGIT,
+    NEAR_UNDERFLOW,
+    PROOF_SHARE,
+    SUM_ROUNDING,
+)
 from mhsolve.watch import Watch
 
 
@@ -46,6 +52,9 @@ def certify(
     gap, total = bound - report.net_objective, bound + program.offset
     found = verdict(report, total, proved, tolerance, solution.stopped, gap=gap, blur=report.blur)
     underflow = next((own.underflow for own in report.statements if own.underflow), None)
+    if found.status == "feasible" and report.scale < NEAR_UNDERFLOW:  # what is better may be 0
+        payoffs = (payoff for part in program.parts for payoff in part.payoffs)
+        underflow = next((p.underflow() for p in payoffs if p.may_underflow), underflow)
     if underflow is not None:
         return replace(found, status="approximate", refusal=underflow, blurred=True)
     return found
