@@ -13,8 +13,9 @@ import numpy as np
 import mhsolve
 from tests.random_problems import pick
 
-KINDS = ("levels", "levels, clubs", "levels, screening")
-SHARE = 0.2
+MODELS = ("moral hazard", "clubs", "screening", "types", "effort", "repeated")
+KINDS = tuple(f"levels, {model}" for model in MODELS)
+SHARE = 0.0125
 TIME_LIMIT = 10
 CURVES = ["sqrt(c)", "log(0.1 + c)", "cara(c, 1.5)", "crra(0.05 + c, 2)", "min(c, 1 + 0.2 * c)"]
 
@@ -139,7 +140,43 @@ def screening(random, disguise):
     }
 
 
-ECONOMIES = dict(zip(KINDS, (moral_hazard, clubs, screening)))
+def with_types(random, disguise):
+    untyped = moral_hazard(random, disguise)
+    types = {f"t{s}": {"mass": 1, "parameters": {"s": s}} for s in (0.6, 1.5)}
+
+    def document(*stated):
+        found = untyped(*stated)
+        found["utility"]["agent"] += " * s"
+        return found | {"types": types}
+
+    return document
+
+
+def effort(random, disguise):
+    on_grid = moral_hazard(random, disguise)
+
+    def document(*stated):
+        found = on_grid(*stated) | {"constraints": {}}
+        found["grids"]["action"] = {"a": {"min": 0, "max": 1}}
+        return found
+
+    return document
+
+
+def repeated(random, disguise):
+    static, beta = moral_hazard(random, disguise), 0.5
+    flows = np.array([_worth(disguise.plain, c) for c in (0.3, 0.8, 1.5, 2.2)])
+
+    def document(curve, factor, constant):
+        found = static(curve, factor, constant) | {"model": "repeated", "constraints": {}}
+        promises = ((constant + factor * flows) / (1 - beta)).tolist()
+        found["grids"]["promise"] = {"w": promises}
+        return found | {"formulation": {"discount": beta, "initial_promise": promises[1]}}
+
+    return document
+
+
+ECONOMIES = dict(zip(KINDS, (moral_hazard, clubs, screening, with_types, effort, repeated)))
 
 
 def draw(kind, seed):
@@ -163,8 +200,9 @@ def run(kind, seed):
 
 
 def _faults(disguise, plain, stated, expected, found):
-    # A reservation utility that holds the level is only stated to its last digit.
-    is_stated = stated.formulation.reservation_utility is not None
+    # A reservation utility or a promise that holds the level is only stated to its last digit.
+    has_promises = bool(stated.promise.grids)
+    is_stated = has_promises or stated.formulation.reservation_utility is not None
     rounding = math.ulp(disguise.constant) / disguise.factor * is_stated
     if found.status == "infeasible" and expected.objective is not None and rounding < 1e-3:
         yield f"{disguise.stated}: infeasible, but the plain problem is {expected.status}"
@@ -173,13 +211,14 @@ def _faults(disguise, plain, stated, expected, found):
     own = mhsolve.verify(stated, found)
     if not own.valid or own.optimal != (found.status == "optimal"):
         yield f"{disguise.stated}: {found.status}, but verify says {own.optimal}, {own.faults}"
-    saved = found.to_dict()
-    audit = mhsolve.verify(
-        plain, {key: saved[key] for key in ("contract", "clubs") if key in saved}
-    )
     allowed = 1e-6 + (min(10 * rounding, 1e-4) if found.status == "optimal" else 10 * rounding)
-    if audit.max_violation > allowed:
-        yield f"{disguise.stated}: {found.status}, but violated by {audit.max_violation:.3g}"
+    value = found.objective
+    if not has_promises:  # which would differ between the two statements
+        saved = {key: x for key, x in found.to_dict().items() if key in ("contract", "clubs")}
+        audit = mhsolve.verify(plain, saved)
+        value = audit.objective
+        if audit.max_violation > allowed:
+            yield f"{disguise.stated}: {found.status}, but violated by {audit.max_violation:.3g}"
     both_optimal = found.status == expected.status == "optimal"
-    if both_optimal and abs(audit.objective - expected.objective) > 10 * allowed:
-        yield f"{disguise.stated}: optimal at {audit.objective}, and not {expected.objective}"
+    if both_optimal and abs(value - expected.objective) > 10 * allowed:
+        yield f"{disguise.stated}: optimal at {value}, and not {expected.objective}"

@@ -56,7 +56,7 @@ class Formulas:
         self.iv = type(mpmath.iv)()  # its own, so that the caller's precision is left alone
         self.iv.prec = bits
         self._known: dict[tuple[Any, ...], Value] = {}
-        self._operations = 0
+        self.operations = 0
         self._points = np.frompyfunc(self.iv.mpf, 1, 1)
         self._rules = _rules(self.iv)
 
@@ -75,8 +75,8 @@ class Formulas:
         return values[expr]
 
     def spend(self, operations: int) -> None:
-        self._operations += operations
-        if self._operations > _MOST_OPERATIONS:
+        self.operations += operations
+        if self.operations > _MOST_OPERATIONS:
             raise cannot(
                 f"this problem would take more than {_MOST_OPERATIONS:,} operations on intervals"
             )

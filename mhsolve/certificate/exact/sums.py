@@ -115,7 +115,7 @@ class Sums(Formulas):
     def _cell(self, terms: Sequence[Term], grids: Sequence[Grid]) -> Interval:
         self.spend(len(terms))
         axes = {name: axis for grid in grids for name, axis in self._mesh(grid.space).items()}
-        total, weights, scopes = self.zero, {}, {}
+        total, weights, scopes = self.zero, dict[Any, Interval](), dict[Any, Scope]()
         for _, weight, formula, context in terms:
             if formula not in self._products:
                 self._products[formula] = products(formula, axes)
