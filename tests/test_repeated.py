@@ -120,6 +120,18 @@ def test_features_together_match_a_plain_lp(seed):
     assert not wrong and set(statuses.values()) <= {"optimal", "infeasible"}
 
 
+def test_continuous_pay_that_does_not_separate_starts_from_a_grid():
+    settings = {"utility.agent": "crra(y + b, 2)", "y": [6, 8], "w": [-1, -0.8, -0.6]}
+    settings |= {"formulation.initial_promise": -0.8}
+    watch, problem = (
+        Watch(),
+        mhsolve.load(example("hidden-income"), settings | {"b.continuous": True}),
+    )
+    result = solve_watched(problem, None, watch).result
+    assert result.status == "optimal" and watch.work["rough step"] and result.iterations <= 4
+    assert 0 <= result.objective - optimum("hidden-income", settings | {"b.points": 601}) < 1e-4
+
+
 def test_a_cheap_promise_is_not_judged_by_a_costly_one():
     result = solved(WIDE)
     assert result.status == "optimal" and result.gap < 1e-9 and result.iterations < 50

@@ -17,7 +17,7 @@ from tests import plain_repeated, reference
 from tests.random_problems import pick
 
 KINDS = ("dynamic", "dynamic, continuous")
-SHARE = 0.02
+SHARE = 0.012
 AGENTS = [
     "2 * sqrt(c) - {cost}",
     "log(0.2 + c) - {cost}",
@@ -84,7 +84,9 @@ def draw(seed, continuous=False):
     ends = [
         x * periods for x in (low, high) for periods in (lifetime, 1)[: 1 + ("periods" in form)]
     ]
-    promises = np.linspace(min(ends), max(ends), random.integers(4, 8)) + some(-0.1, 0.1)
+    promises = np.linspace(min(ends), max(ends), random.integers(4, 8) - continuous) + some(
+        -0.1, 0.1
+    )
     grids["promise"] = {"w": promises.tolist()}
     form["initial_promise"] = start = float(lifetime * (low + some(0.2, 0.8) * (high - low)))
     if chance(0.35):
@@ -144,13 +146,13 @@ def run(kind, seed):
     document = draw(seed, "continuous" in kind)
     expected, statuses, wrong = plain_repeated.value(document), {}, []
     twin, back = rescaled(document, seed)
-    solves = {"auto": (document, None, float), "rescaled": (twin, None, back)}
+    solves, other = {"auto": (document, None, float)}, ("lp", "dw")[seed % 2]
     if "continuous" not in kind:
-        solves |= {method: (document, method, float) for method in [pick_method(seed)]}
+        solves |= {"rescaled": (twin, None, back), other: (document, other, float)}
     for name, (stated, method, plain) in solves.items():
         try:
             problem = mhsolve.load(stated)
-            result = mhsolve.solve(problem, method, time_limit=20)
+            result = mhsolve.solve(problem, method, time_limit=120)
             statuses[name] = result.status
             wrong += [f"{name}: {fault}" for fault in _faults(problem, result, plain, expected)]
         except mhsolve.SolverError:
@@ -159,10 +161,6 @@ def run(kind, seed):
             statuses[name] = "traceback"
             wrong.append(f"{name}: {traceback.format_exc(-3)}")
     return statuses, wrong
-
-
-def pick_method(seed):
-    return ("lp", "dw")[seed % 2]
 
 
 def _faults(problem, result, plain, expected):

@@ -40,7 +40,7 @@ class _Node(NamedTuple):
 def certify(
     program: DynamicProgram, policy: Policy, tolerance: float, watch: Watch | None = None
 ) -> Certificate[PolicyAudit]:
-    """With a `watch`, it raises Stopped when time is up."""
+    """With a `watch`, it raises Stopped if time is up before the audit ends."""
     watch = watch or Watch()
     proof = Proof(0.0, watch)
     if policy.stopped and not policy.periods:
@@ -55,9 +55,10 @@ def certify(
     # The policy is as good as its worst node: the one that most beats its bound, or falls short.
     gaps = np.nan_to_num((high - low) / np.maximum(scale, np.finfo(float).tiny), nan=np.inf)
     worst = gaps.argmin() if gaps.min() < -tolerance else gaps.argmax()
+    stopped = policy.stopped or watch.expired()
     node = _Node(low[worst], scale[worst], report.violations, report.max_violation)
     judged: Certificate[Any] = verdict(
-        node, high[worst], proof.proved, tolerance, policy.stopped, blur=report.blur
+        node, high[worst], proof.proved, tolerance, stopped, blur=report.blur
     )
     if report.underflow is not None:
         judged = replace(judged, status="approximate", refusal=report.underflow, blurred=True)

@@ -77,12 +77,12 @@ def _step_bounds(program: DynamicProgram, period: Period, proof: Proof) -> Float
             multipliers = period.solutions[node].multipliers
             if multipliers is not None and exact and _plain(multipliers):
                 priced.append((node, multipliers))
-            else:
-                proof.watch.check("bounding the values")
+            elif not proof.watch.expired():  # a policy is worth having even with no bound
                 bounds[node] = dual_bound(step.at(state, promises[node]), multipliers, proof)
         size = max(1, _BLOCKS // max(own.blocks, 1))
         for start in range(0, len(priced), size):
-            proof.watch.check("bounding the values")
+            if proof.watch.expired():
+                break
             nodes, every = map(list, zip(*priced[start : start + size]))
             proof.watch.work["bounds side by side"] += 1
             bounds[nodes] = side_by_side(own, promises[nodes], every)

@@ -20,11 +20,10 @@ from mhsolve.program.program import Program
 from mhsolve.program.solution import Solution
 from mhsolve.solvers import Outcome
 from mhsolve.solvers.dynamic import frontier
-from mhsolve.solvers.dynamic.recursion import Recursion
+from mhsolve.solvers.dynamic.recursion import SMALL_LP, Recursion
 from mhsolve.solvers.runner import Runner
 from mhsolve.watch import Stopped, Watch
 
-_SMALL_LP = 2_000_000  # nonzeros, where one LP serves every promise of a state by warm starts
 _TINY_LP = 10_000  # nonzeros, where one LP solved once is quicker than decomposition
 _GRACE = 0.7  # seconds for the certificate, once time is up
 
@@ -45,7 +44,7 @@ class _Overtime(Watch):
 
 def automatic(program: DynamicProgram) -> str:
     step = program.widest_step
-    large = step.program.nonzeros > _SMALL_LP * program.states
+    large = step.program.nonzeros > SMALL_LP * program.states
     return "dw" if step.program.continuous or large or frontier.suits(step) else "lp"
 
 

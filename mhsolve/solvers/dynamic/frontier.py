@@ -174,12 +174,16 @@ def _on_grid(part: Part, axes: list[Floats] | None = None) -> Part:
     return part.on(Space.of(space.names, axes or space.axes, [False] * len(space.axes)))
 
 
+def scanned(step: Step) -> Step:
+    """The step with the points of its scan in place of each range."""
+    if not step.program.continuous:
+        return step
+    return step.with_parts([_on_grid(p) if p.space.free_names else p for p in step.family.parts])
+
+
 def extremes(step: Step, watch: Watch) -> tuple[Floats, Limits]:
     """The least and the most that each state can give the agent, and their multipliers."""
-    if step.program.continuous:
-        step = step.with_parts(
-            [_on_grid(p) if p.space.free_names else p for p in step.family.parts]
-        )
+    step = scanned(step)
     lanes, columns = _cold(step, _ENDS, watch)
     program, ends = step.program, np.tile([np.inf, -np.inf], (step.routes.states, 1))
     level = columns.totals(step)[0][:, PROMISE] + (program.rhs - program.target)[PROMISE]

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mhsolve.arrays import Flags, Floats
+from mhsolve.errors import NotApplicableError, SolverError
 from mhsolve.program.dynamic import DynamicProgram
 from mhsolve.program.dynamic.chain import Chain
 from mhsolve.program.dynamic.policy import Limits, Nodes, Period, Policy
@@ -23,6 +24,8 @@ from mhsolve.solvers.runner import Runner
 from mhsolve.watch import Stopped
 
 _MOST_STEPS = 200
+SMALL_LP = 2_000_000  # nonzeros, where one LP serves every promise of a state by warm starts
+_MOST_ROUGH_STEPS, _ROUGH = 15, 1e-5  # of a first guess, and the change at which it will do
 _MOST_STALLS = 3  # steps that solve every node, yet do not halve the least residual so far
 _NOISE = 1e5  # margins. A residual that stalls above this is the policy changing, not rounding
 
@@ -115,11 +118,30 @@ class Recursion:
             values = stage.nodes.on_grid(self.program, traced.values + traced.margin)
         return periods[::-1]
 
+    def _first_guess(self, stage: _Stage) -> Floats:
+        """Where each node would search a range by itself, the values on a grid save most steps."""
+        program, nodes, step = self.program, stage.nodes, self.program.step(stage.following)
+        values = np.zeros(len(nodes.state))
+        if not step.program.continuous or frontier.suits(step):
+            return values
+        small = step.program.nonzeros <= SMALL_LP * program.states
+        tracer = NodeByNode("lp" if small else "dw", nodes, self.runner, careful=False)
+        with suppress(SolverError, NotApplicableError):  # the grid may not keep every promise
+            for _ in range(_MOST_ROUGH_STEPS):
+                self.runner.watch.work["rough step"] += 1
+                traced = tracer.step(frontier.scanned(step.valued(nodes.on_grid(program, values))))
+                chain = Chain(traced.moves, len(values), nodes.target, program.every_node.size)
+                change = chain.valuation(program.discount)(traced.values - values)
+                values = values + change
+                if abs(change).max() <= _ROUGH * np.ptp(values):
+                    break
+        return values
+
     def _iterate(self, stage: _Stage, policy: Policy) -> None:
         """Leaves the latest whole policy in `policy`, even if it is stopped."""
         program, nodes = self.program, stage.nodes
         count, targets = len(nodes.state), program.every_node.size
-        values = np.zeros(count) if self._values is None else self._values
+        values = self._first_guess(stage) if self._values is None else self._values
         latest, least, stalls = None, np.inf, 0
         try:
             for _ in range(_MOST_STEPS):
