@@ -55,6 +55,11 @@ KNOWN = {
         | {"constraints": {"always": {"share": "c + 0.7 == 4 * d"}}},
         profit(lambda u: 5 * (u / 3) ** 2 - 0.7, 2),
     ),
+    "sure pay on a ridge in a wide range": (
+        goods.widened(LEONTIEF, 1e6)
+        | {"formulation": {"reservation_utility": 0.6, "lotteries": "none"}},
+        profit(lambda u: 1.5 * u**2, 0.6),
+    ),
     "steps": (STEPS, 10.4259835362),  # from a plain LP on the whole numbers
 }
 
