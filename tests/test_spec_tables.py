@@ -1,6 +1,7 @@
 """Tables as pandas, R and spreadsheets save them, and tables of types."""
 
 import itertools
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -223,3 +224,17 @@ def test_faults_in_a_table_of_types(csv, text, says):
     with pytest.raises(ProblemError) as caught:
         with_types(csv(text))
     assert says in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    ("cell", "says"),
+    [("=1-A2-B2", "row 2: '=1-A2-B2' has no saved value"), (datetime(2026, 1, 4), "is a date")],
+)
+def test_what_a_workbook_makes_of_formulas_and_fractions_is_explained(cell, says, tmp_path):
+    book = openpyxl.Workbook()
+    for row in TABLE:
+        book.active.append(row)
+    book.active["C2"] = cell
+    book.save(path := tmp_path / "t.xlsx")
+    with pytest.raises(ProblemError, match=says):
+        with_table(path)

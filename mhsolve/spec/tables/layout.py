@@ -205,6 +205,9 @@ def _check_row(line: Line, width: int, outputs: int) -> None:
             "probability of zero, and with decimal commas separate the cells by semicolons.",
         )
     for cell in line.cells[-outputs:]:
+        if re.match(r"\d{4}-\d\d-\d\d|\d\d?-[A-Z][a-z]{2}$", cell):
+            cause = f"{describe(cell)} is a date, which is what a spreadsheet makes of 1/4"
+            raise refusal(place, f"{cause}. Format the cell as a number, and type =1/4 or 0.25.")
         if number(cell) is None:
             cause = f"{describe(cell)} is not a number" if cell else "a cell is empty"
             raise refusal(place, f"{cause}. Give each probability, as 0, 0.25, 25% or 1/4.")

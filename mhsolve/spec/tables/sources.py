@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from mhsolve import limits
 from mhsolve.errors import Fault, ProblemError, did_you_mean, refusal
-from mhsolve.spec.reader import Reader
+from mhsolve.spec.reader import Reader, describe
 from mhsolve.spec.tables.cells import Line, split
 from mhsolve.spec.text import read_bytes, read_with_doubt
 
@@ -54,7 +54,11 @@ def read_source(
             if doubt and words_matter:
                 reader.warn(place, f"{name}, {doubt}")
             return name, read(split(text))
-        sheet, table = _from_one_sheet(_sheets(name, workbook[2]), read, entry)
+        sheets = _sheets(name, workbook[2])
+        try:
+            sheet, table = _from_one_sheet(sheets, read, entry)
+        except ProblemError as error:
+            raise ProblemError([*_uncalculated(name, workbook[2], sheets), *error.faults]) from None
         return f"{name}, sheet '{sheet}'", table
     except ProblemError as error:
         raise ProblemError(
@@ -97,14 +101,30 @@ def _shape(lines: list[Line]) -> tuple[int, int]:
     return len(lines), max(len(line.cells) for line in lines)
 
 
-def _sheets(path: str, wanted: str | None) -> dict[str, list[Line]]:
-    """The sheet that is wanted, or else the visible ones that hold anything."""
+def _uncalculated(path: str, wanted: str | None, sheets: dict[str, list[Line]]) -> list[Fault]:
+    """A script can write a formula but not its value, and the cell then reads as empty."""
+    for title, lines in _sheets(path, wanted, values=False).items():
+        saved = dict(sheets.get(title, ()))
+        for row, cells in lines:
+            for j, cell in enumerate(cells):
+                if cell.startswith("=") and not any(saved.get(row, [])[j : j + 1]):
+                    remedy = "Open the workbook in a spreadsheet program, and save it."
+                    place = f"sheet '{title}', row {row}"
+                    return [Fault(place, f"{describe(cell)} has no saved value. {remedy}")]
+    return []
+
+
+def _sheets(path: str, wanted: str | None, values: bool = True) -> dict[str, list[Line]]:
+    """The sheet that is wanted, or else the visible ones that hold anything.
+
+    Without `values`, a cell that has a formula shows that.
+    """
     from openpyxl import load_workbook
 
     data = read_bytes(path)
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles that it leaves out
-            book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            book = load_workbook(io.BytesIO(data), read_only=True, data_only=values)
             titles = [sheet.title for sheet in book.worksheets]
             if wanted and wanted not in titles:
                 raise refusal("", f"there is no sheet '{wanted}'. {did_you_mean(wanted, titles)}")
