@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from mhsolve.program.dynamic import DynamicProgram
 from mhsolve.program.dynamic.policy import Policy
 from mhsolve.program.dynamic.step import Step
 from mhsolve.spec.problem import Problem
+from mhsolve.watch import Stopped
 
 _PILE = 0.05  # the chance of being at an end of the grid that earns a warning
 _ROOM = 1e-6  # of the grid's width: contracts that can pass an end by less are at a real limit
@@ -84,7 +86,13 @@ def why_unkeepable(
     (state, promise), grid = program.start, program.promises
     possible, _ = possible_nodes(program, proof.limits)
     where = f" in the state {base.spelt(problem.state.at(state))}" if problem.state.grids else ""
-    low, high = _reach(program.step(possible[0]), solver)[state]
+    try:
+        low, high = _reach(program.step(possible[0]), solver)[state]
+    except Stopped:
+        return (
+            f"The initial promise {promise:.10g} cannot be kept{where}. There was no time to find "
+            "those that can: raise the time limit."
+        )
     if low <= high:
         message = (
             f"The initial promise {promise:.10g} cannot be kept{where}. With this promise grid, "
@@ -96,7 +104,10 @@ def why_unkeepable(
         when = "for ever" if program.horizon is None else f"in period {max(empty, default=1)}"
         message = f"No promise on the grid can be kept {when}{where}."
         remedy = "Move the promise grid, or widen the pay range."
-    if not len(grid) or (ranges := _ranges_off_the_grid(steps, program, solver)) is None:
+    ranges = None
+    with suppress(Stopped):
+        ranges = _ranges_off_the_grid(steps, program, solver) if len(grid) else None
+    if ranges is None:
         return f"{message} {remedy}"
     first, every = (
         ranges[-1][state],
@@ -120,8 +131,11 @@ def _reach(step: Step, solver: base.Solver) -> Floats:
     ends = np.tile([np.inf, -np.inf], (step.routes.states, 1))
     for state in np.unique(step.state).tolist():
         for side, sign in enumerate((-1, 1)):
-            if (audit := solver(step.extreme(state, sign))[1].audit) is not None:
-                ends[state, side] = sign * audit.objective + 0.0
+            solution, certificate = solver(step.extreme(state, sign))
+            if solution.stopped:
+                raise Stopped
+            if certificate.audit is not None:
+                ends[state, side] = sign * certificate.audit.objective + 0.0
     return ends
 
 
