@@ -132,7 +132,7 @@ def test_a_disguised_utility_changes_no_contract(kind, seed):
 
 @pytest.mark.parametrize(
     ("missed", "proved", "cause"),
-    [(1e-12, True, "misses a constraint by 1e-12"), (0, True, "rounding"), (0, False, "a scan")],
+    [(1e-12, True, "misses a constraint by 1e-12"), (0, True, "rounding"), (0, False, "samples")],
 )
 def test_a_beaten_bound_is_blamed_on_what_could_have_beaten_it(missed, proved, cause):
     worst = [Violation(missed, missed, "row")]

@@ -61,7 +61,7 @@ _BLURRED = (
     "log1p(c / W) for log(W + c), or (c^(1 - g) - 1) / (1 - g) for crra(c, g) with g near 1."
 )
 _BEATEN = "The contract is worth {:.3g} more than the bound allows, so no bound is reported. {}"
-_BEATEN_SCAN = "The bound rested on a scan, which may have missed a peak: narrow the ranges."
+_BEATEN_SCAN = "The bound rested on samples, which may have missed a peak: narrow the ranges."
 _BEATEN_BY_VIOLATION = (
     "It misses a constraint by {:.3g}, which is within tolerance but may buy that much. Relax the "
     "constraints a little, or try another method."

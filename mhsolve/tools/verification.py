@@ -104,7 +104,7 @@ def verify(problem: Problem, saved: Mapping[str, Any], exact: bool = False) -> d
         if base.forbids_random_choice(problem, space) and not space.free_names:
             notes.append(_SEARCHED)
     if optimal and not found.proved:
-        notes.append("The bound is numerical: it relies on a scan of each range.")
+        notes.append("The bound is numerical: it relies on samples of the action.")
     if found.remark:
         notes.append(found.remark)
     if changed := _changes(saved.get("problem"), problem.document):
