@@ -262,6 +262,12 @@ def test_sure_pay_where_lotteries_would_screen_by_risk_aversion():
     assert result.status in ("optimal", "feasible") and result.objective > 3545
 
 
+def test_a_vanishing_chance_of_ruin_is_kept():
+    # A recommendation with a mass of 1e-17 deters a liar, since utility falls to −5e15.
+    stated = SMALL | {"utility.agent": "crra(c + 1e-8, 3) - 1.5 * a^2", "c.points": 41}
+    assert optimum("talent", stated) == approx(optimum("talent", stated, "lp"), abs=1e-8)
+
+
 def test_a_node_is_split_before_its_last_digits_are_known():
     done = work("talent", {"c.continuous": True, "formulation.lotteries": "none"})
     assert done["node"] > 10 and done["round"] < 6 * done["node"]

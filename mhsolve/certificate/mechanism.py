@@ -264,9 +264,9 @@ def saved(mechanism: Mechanism, menu: Menu) -> dict[str, Any] | None:
         return own | {key: getattr(prices, key).tolist() for key in Prices._fields[1:]}
 
     proofs = [{"cut": step} if isinstance(step, int) else plain(step) for step in menu.proofs]
-    if menu.shadow is None or (len(proofs) == 1 and menu.shadow is menu.proofs[0]):
+    if len(proofs) == 1 and menu.shadow is menu.proofs[0]:
         return {"proofs": proofs}
-    return {"proofs": proofs, "shadow": plain(menu.shadow)}
+    return {"proofs": proofs, "shadow": None if menu.shadow is None else plain(menu.shadow)}
 
 
 def restored(mechanism: Mechanism, menu: Menu | None, data: Mapping[str, Any]) -> Menu:
@@ -289,5 +289,7 @@ def restored(mechanism: Mechanism, menu: Menu | None, data: Mapping[str, Any]) -
 
     proofs: Proofs = [cut(entry) if "cut" in entry else read(entry) for entry in data["proofs"]]
     only = proofs[0] if len(proofs) == 1 and isinstance(proofs[0], Prices) else None
-    shadow = read(data["shadow"]) if data.get("shadow") else only
+    shadow = None if "shadow" in data else only
+    if data.get("shadow") is not None:
+        shadow = read(data["shadow"])
     return replace(menu or Menu([], np.zeros(0)), proofs=proofs, shadow=shadow)

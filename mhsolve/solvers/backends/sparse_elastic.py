@@ -20,6 +20,10 @@ class SparseLP(ElasticLP):
             numbers[lines] = self.add_columns(objective[lines], rows, values)
         return numbers
 
+    def heaviness(self, columns: Ints) -> Floats:
+        """The factor by which each was scaled down, for the size of its entries."""
+        return 1 / self._scale[columns]
+
     def add_sparse_rows(
         self, unit: Floats, row: Ints, column: Ints, value: Floats
     ) -> tuple[Ints, Ints]:

@@ -13,7 +13,16 @@ from mhsolve.solvers import Outcome
 from mhsolve.solvers.mechanism.held import Held, everything
 from mhsolve.solvers.mechanism.master import whole_size
 from mhsolve.solvers.mechanism.search import Search
-from mhsolve.solvers.runner import _RANK, Runner, _other_units, _settled
+from mhsolve.solvers.runner import (
+    _MOST_ATTEMPTS,
+    _RANK,
+    Runner,
+    _delivered_units,
+    _other_units,
+    _settled,
+)
+
+_HANDED = "The optimum that {method} found needs a lottery, so it handed over to hybrid."
 
 
 def automatic(mechanism: Mechanism) -> str:
@@ -43,26 +52,30 @@ def _solved(mechanism: Mechanism, method: str, runner: Runner) -> Outcome[Menu]:
     """Try again in other units, where scale may have misled the LP."""
     program, outcomes = mechanism.program, []
     failure = SolverError("it found neither a contract nor a proof of infeasibility")
-    for units in (None, *_other_units(program)):
-        scaled = mechanism.changed(measured_units=units) if units else mechanism
+    scaled, fallbacks = mechanism, _other_units(program)
+    for _ in range(_MOST_ATTEMPTS):
         search = Search(scaled, runner.options, runner.watch)
         try:
             menu = search.run(whole=method == "lp")
         except SolverError as error:
-            failure = error
-            continue
-        ran = method
-        if search.climbed and method != "hybrid":
-            ran = "hybrid"
-            menu.notes.append(
-                f"The optimum that {method} found needs a lottery, so it handed over."
-            )
-        outcomes.append(runner.certify(ran, mechanism, menu))
-        if _settled(outcomes[-1]) or menu.stopped or menu.gave_up:
+            failure, units = error, None
+        else:
+            if handed := search.climbed and method != "hybrid":
+                menu.notes.append(_HANDED.format(method=method))
+            outcomes.append(last := runner.certify("hybrid" if handed else method, mechanism, menu))
+            units = _delivered_units(scaled.program, last)
+            if _settled(last) or menu.stopped or search.gap_is_real:
+                break
+        if (units := units or next(fallbacks, None)) is None:
             break
+        scaled = mechanism.changed(measured_units=units)
     if not outcomes:
         raise failure
-    return max(outcomes, key=lambda outcome: _RANK[outcome.certificate.status])
+    return max(outcomes, key=_merit)
+
+
+def _merit(outcome: Outcome[Menu]) -> tuple[int, float]:
+    return _RANK[outcome.certificate.status], -outcome.certificate.gap
 
 
 def written_out(mechanism: Mechanism, runner: Runner) -> WithRows:

@@ -24,7 +24,10 @@ def best_flat(mechanism: Mechanism) -> list[Contract]:
     cells, best, value = np.arange(len(blocks) * outputs), list[Contract](), -np.inf
     variants = part.variant[mechanism.family.action, mechanism.family.setting]
     levels = np.unique(np.linspace(0, part.space.size - 1, _MOST_LEVELS).astype(int))
-    for x in part.space.points(levels):
+    tried = part.space.points(levels)
+    if part.space.contains(nothing := 0 * tried[:1]):
+        tried = np.vstack([tried, nothing])
+    for x in tried:
         points = Points(cells, np.tile(x, (len(cells), 1)))
         allowed = part.cells.admits(variants.reshape(len(cells), -1), points.x)
         block, _, utility = atom_entries(part, curves, points)

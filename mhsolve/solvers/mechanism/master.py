@@ -37,6 +37,7 @@ from mhsolve.tolerances import LARGER_PERTURBATIONS, NEGLIGIBLE_GAIN, PERTURBATI
 from mhsolve.watch import Stopped, Watch
 
 _ROUGH = 1e-3  # of the objective's unit: a gap so small shows where to branch
+_HEAVY = 10  # an atom whose column was scaled down by more can matter with next to no mass
 _LEAST_MASS = 1e-12  # a smaller one is the LP's rounding
 
 
@@ -181,14 +182,7 @@ class Master:
                 raise Stopped
             lp.solve()
             duals = np.append(float(lp.feasible), lp.duals[self._position[1:]])
-            y = lp.values[self._atoms]
-            y = (
-                y
-                * (lp.values[self._masses] > _LEAST_MASS)[
-                    self.points.cell // self.mechanism.outputs
-                ]
-            )
-            contracts, masses = contracts_of(self.mechanism.outputs, self.points, y)
+            contracts, masses = self._contracts()
             missing = self.held.violated(contracts, masses) if lp.feasible else None
             better = self._price(best, duals, new_atoms)
             if best.bound <= cutoff or best.bound == -np.inf:
@@ -200,6 +194,23 @@ class Master:
                 best.contracts, best.masses = contracts, masses
             if not more_atoms or (lp.feasible and self._worth_splitting(best, cutoff)):
                 return
+
+    def _contracts(self) -> tuple[list[Contract], Floats]:
+        """Those of the LP's solution.
+
+        A chance of 1e-16 of pay worth −1e15 can deter a liar. The LP cannot see the mass of a block
+        that is there only for that, so its cells are filled up here, with harmless atoms.
+        """
+        lp, outputs, cell = self.lp, self.mechanism.outputs, self.points.cell
+        y, kept = lp.values[self._atoms], lp.values[self._masses] > _LEAST_MASS
+        heavy = lp.heaviness(self._atoms)
+        if len(threats := np.unique(cell[(heavy > _HEAVY) & (y * heavy > _LEAST_MASS)] // outputs)):
+            kept[threats] = True
+            sums = np.bincount(cell, y, len(self._cell_rows)).reshape(-1, outputs)
+            order = np.lexsort((-y, np.maximum(heavy, _HEAVY), cell))
+            fillers = order[cell[order].searchsorted(np.arange(sums.size))].reshape(sums.shape)
+            y[fillers[threats]] += (sums.max(1, keepdims=True) - sums)[threats]
+        return contracts_of(outputs, self.points, y * kept[cell // outputs])
 
     def _worth_splitting(self, best: Relaxation, cutoff: float) -> bool:
         """Whether a type has a forbidden lottery, and more atoms could change little but digits."""

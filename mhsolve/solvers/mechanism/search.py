@@ -57,6 +57,11 @@ class Search:
         # The sets of blocks for which SQP ran, each with the value that it found.
         self._open: dict[frozenset[int], tuple[float, Relaxation]] = {}
 
+    @property
+    def gap_is_real(self) -> bool:
+        """Whether a gap would be for want of lotteries or of work, so that no units would close it."""
+        return bool(self._open or self.notes)
+
     def run(self, whole: bool) -> Menu:
         """With `whole`, the master has every atom and row from the start."""
         stopped, self._whole, self._last = False, whole, self.root.relaxation
