@@ -2,6 +2,7 @@
 
 import copy
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,9 +10,13 @@ from scipy.optimize import brentq, minimize, minimize_scalar
 
 import mhsolve
 from mhsolve import solving
+from mhsolve.certificate.effort import curvature, intervals
+from mhsolve.certificate.effort.envelope import envelope
+from mhsolve.certificate.effort.intervals import Intervals
 from mhsolve.errors import NotApplicableError
 from mhsolve.formula import taylor
 from mhsolve.formula.calculus import derivative
+from mhsolve.program.effort.mesh import Mesh
 from mhsolve.watch import Watch
 from tests.stress import effort as campaign
 from tests.support import cli, example, solved
@@ -247,6 +252,46 @@ def test_expansions_hold_the_derivatives(text):
         assert (least - 1e-12 <= values).all() and (values <= most + 1e-12).all()
         assert np.isfinite(most - least).all()
         expr = derivative(expr, "a")
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"technology": {"density": "exp(-(q - 6 * a)^2 / 9)"}, "q": [0, 2, 4, 6]},
+        {"utility.agent": "-exp(a^2 - c)", "formulation.reservation_utility": -0.4},
+        {"utility.agent": "(1 + a) * sqrt(c) - 3 * a^2", "constraints.increasing.pay": "c"},
+        {"constraints.on_average.budget": "a * c + a^3 <= 0.2", "c.points": 9},
+    ],
+)
+def test_the_parabola_lies_above_the_envelope(settings):
+    """On intervals so wide that a missing term of its bend would show."""
+    problem = mhsolve.load(two_outputs("0.1 + 0.8 * a^2", lotteries="compensation"), settings)
+    _, model, solution, result = solving.solve_watched(problem, None, Watch())
+    assert result.bound_kind == "proved"
+    program, random = model.program, np.random.default_rng(0)
+    duals = solution.mesh.duals
+    shaken = replace(duals, mu=duals.mu * random.uniform(0, 2, duals.mu.shape))
+    mesh = Mesh(
+        shaken,
+        replace(
+            solution.mesh.rays,
+            prices=0 * duals.prices,
+            mu=0 * duals.mu,
+            nu=0 * solution.mesh.rays.nu,
+        ),
+    )
+    simplices = mesh.simplices(program.actions)
+    prover = curvature.Prover(program, mesh, simplices, -np.inf)
+    live = intervals.cut(
+        Intervals(*prover.ends.T, np.arange(len(simplices))), np.full(len(simplices), 3)
+    )
+    at = np.linspace(live.low, live.high, 21).ravel()
+    owner = np.tile(live.owner, 21)
+    with np.errstate(all="ignore"):
+        _, upper = prover.bounds(live)
+        heights = envelope(program, mesh, simplices[owner], prover.weights(owner, at))
+    assert np.isfinite(upper).mean() > 0.8
+    assert (heights.reshape(21, -1) <= upper + 1e-12).all()
 
 
 def test_lp_and_export_take_the_points_and_say_so(tmp_path):

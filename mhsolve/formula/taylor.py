@@ -72,6 +72,20 @@ def product(f: Expansion, g: Expansion, order: int = ORDER) -> Expansion:
     ]
 
 
+def scaled(f: Expansion, g: Expansion, order: int) -> Expansion:
+    """As `product`, and quicker for large arrays f and a small g. It goes by centres and radii."""
+    centres, radii = [(x + y) / 2 for x, y in f], [(y - x) / 2 for x, y in f]
+    sizes, found = [abs(x) for x in centres], []
+    for n in range(order + 1):
+        centre = radius = 0.0
+        for i in range(min(n + 1, len(f))):
+            low, high = (comb(n, i) * x for x in term(g, n - i))
+            centre = centre + centres[i] * ((low + high) / 2)
+            radius = radius + sizes[i] * ((high - low) / 2) + radii[i] * np.maximum(-low, high)
+        found.append((centre - radius, centre + radius))
+    return found
+
+
 def power(f: Expansion, exponent: Any, order: int = ORDER) -> Expansion:
     """For an exponent that does not vary."""
     outer, factor = [], 1.0

@@ -1,4 +1,4 @@
-"""The certificate of a program with a continuous action, and the form in which a result saves it."""
+"""The certificate of a continuous action's program, and the form in which a result saves it."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from mhsolve.certificate.effort.audit import EffortAudit, audit_fully
 from mhsolve.certificate.effort.bound import Bound, bound
-from mhsolve.certificate.lottery import saved_array, saved_numbers
+from mhsolve.certificate.lottery import _with_last_digits, saved_array, saved_numbers
 from mhsolve.certificate.proof import Proof
 from mhsolve.certificate.verdict import Certificate, verdict
 from mhsolve.program.effort.duals import Duals
@@ -37,6 +37,12 @@ def certify(
     )
     reached, scale = -np.inf, program.outline.row_units[0]
     if report is not None:
+        assert solution.choice is not None
+        if solution.mesh is not None:
+            nodes, told = solution.mesh.duals, solution.choice.told[0]
+            prices = nodes.prices[abs(nodes.at - told).sum(1).argmin()]
+            local = _with_last_digits(report.local, report.slate.program, prices, tolerance)
+            report = replace(report, local=local)
         reached, scale = report.net_objective, report.scale
     found = Bound(np.inf, True)
     if solution.mesh is not None:

@@ -53,7 +53,7 @@ def applies(program: EffortProgram) -> bool:
     return is_one and is_exact and not any(names & x.names for x in fixed)
 
 
-class _Prover:
+class Prover:
     def __init__(self, program: EffortProgram, mesh: Mesh, simplices: Ints, enough: float) -> None:
         """A simplex has its lower action first. A bound of `enough` need not be bettered."""
         self.enough = enough
@@ -97,13 +97,11 @@ class _Prover:
         exact, gross = family.lagrangian(*given), family.lagrangian(*given, gross=True)
         constant = exact.constant - duals.prices @ relaxed.target + duals.prices[:, 0] * slate.lift
         (part,), (weights,), (variants,) = exact.parts, exact.weights, exact.variants
-        # The most that each curve is worth. One that rises or falls on a range has it at an end.
-        tops = np.array([max(payoff.table.max(), 0.0) for payoff in part.payoffs])
 
         left, right = duals[index[0]], duals[index[1]]
-        (least, most), rise = self._bends(part, left, right, given[1][index], live)
+        most, rise = self._bends(part, left, right, given[1][index], live)
         control = weights[index].mean(0) - most / 4
-        lifted = constant[index].mean(0) + rise / 4 + (most - least).sum(1) @ tops / 4
+        lifted = constant[index].mean(0) + rise / 4
         is_known = np.isfinite(lifted) & np.isfinite(control).all((1, 2))
         control[~is_known] = 0.0
         together = Lagrangian(
@@ -127,8 +125,10 @@ class _Prover:
 
     def _bends(
         self, part: Part, left: Duals, right: Duals, accounts: Floats, live: Intervals
-    ) -> tuple[taylor.Interval, Floats]:
-        """Bounds on h² w″ (n, outputs, curves), and the most of −h² × the constant's.
+    ) -> tuple[Floats, Floats]:
+        """The most of h² w″ (n, outputs, curves), and the most of −h² × the constant's.
+
+        A curve is measured from its top, so that Φ is greatest where its weights are least.
 
         `accounts` (2, n, accounts) is what each is worth at the two ends.
         """
@@ -167,10 +167,14 @@ class _Prover:
             slopes = (own.mu[:, 0] - own.mu[:, 1] for own in (left, right))
             return added(bend(f, 0, *obeying), bend(f, 1, *slopes))
 
-        cells, constant = np.zeros((2, *p[0][0].shape, len(part.payoffs))), [NOTHING]
+        cells, constant = np.zeros((*p[0][0].shape, len(part.payoffs))), [NOTHING]
         for t, (payoff, account) in enumerate(zip(part.payoffs, part.accounts)):
-            f, is_agents = expected(payoff.factors.scale, False), payoff is part.payoffs[-1]
-            cells[0, ..., t], cells[1, ..., t] = bends(f, accounts[..., account], is_agents)
+            worth, is_agents = accounts[..., account], payoff is part.payoffs[-1]
+            each, total = (expected(payoff.factors.scale, summed) for summed in (False, True))
+            cells[..., t] = bends(each, worth, is_agents)[1]
+            # A concave curve that rises or falls on a range has its top at an end.
+            spare = added(bends(total, worth, is_agents), exactly(-cells[..., t].sum(1)[:, None]))
+            constant.append(multiplied(exactly(float(payoff.table.max())), spare))
         # The shifts are those of the rows' own formulas, and so go by the rows' prices.
         prices, averages = np.stack([left.prices, right.prices]), self.family.averages
         plain = slice(len(prices[0, 0]) - len(averages))
@@ -181,7 +185,7 @@ class _Prover:
         for measure, column, _, _ in averages:
             f = expected(measure.pieces[0].payoff.factors.shift, True)
             constant.append(bends(f, prices[..., column], False))
-        return (cells[0], cells[1]), -(added(*constant)[0] + 0 * h)[:, 0]
+        return cells, -(added(*constant)[0] + 0 * h)[:, 0]
 
 
 def prove(
@@ -191,7 +195,7 @@ def prove(
 
     `best` is the highest node, beside which the intervals must be narrow.
     """
-    prover, actions = _Prover(program, mesh, simplices, level), program.actions
+    prover, actions = Prover(program, mesh, simplices, level), program.actions
     axis, width = prover.axis, actions.width[prover.axis]
     even = np.linspace(actions.low[axis], actions.high[axis], _FIRST + 1)
     top, pieces = mesh.duals[[best]], []
@@ -205,11 +209,12 @@ def prove(
         cuts = np.concatenate([[low], cuts[(cuts > low) & (cuts < high)], [high]])
         pieces.append((cuts[:-1], cuts[1:], np.full(len(cuts) - 1, i)))
     first = Intervals._make(map(np.concatenate, zip(*pieces)))
-    most = min(_MOST_WORK // prover.family.p.shape[2], _MOST_INTERVALS)
+    outputs = prover.family.p.shape[2]
+    most = min(_MOST_WORK // outputs, _MOST_INTERVALS)
     if len(first.low) > most:
         return Found(np.full(len(simplices), np.inf), -np.inf, 0.0, 0), top
     found = intervals.maximise(
-        prover.bounds, first, len(simplices), level, proof.accuracy, most, proof.watch
+        prover.bounds, first, len(simplices), level, proof.accuracy, most, outputs, proof.watch
     )
     owner = np.array([found.owner])
     return found, mesh.duals_at(simplices[owner], prover.weights(owner, np.array([found.at])))

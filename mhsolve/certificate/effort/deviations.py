@@ -71,7 +71,7 @@ def hidden_temptation(
     most = min(_MOST_WORK // len(q), _MOST_INTERVALS)
     if len(owner) > most or not agent.technology.has_expansion:
         return None
-    found = intervals.maximise(bounds, first, len(lines), 0.0, enough, most, watch)
+    found = intervals.maximise(bounds, first, len(lines), 0.0, enough, most, len(q), watch)
     if found.height <= enough:
         return None
     top = placed(np.array([found.owner]), np.array([found.at]))

@@ -14,6 +14,7 @@ _NARROWEST = 1e-15  # of an interval, against where it lies
 _ROUGH = 1e-5  # of the span: an interval this narrow that has no bound at all will get none
 _MOST_PIECES = 8  # that one interval is cut into at a time
 _MOST_ROUNDS = 40
+_AT_ONCE = 15_000  # intervals × outputs: larger arrays leave the cache, and are slower to allocate
 
 
 class Intervals(NamedTuple):
@@ -43,6 +44,7 @@ def maximise(
     level: float,
     accuracy: float,
     most: int,
+    outputs: int,
     watch: Watch,
 ) -> Found:
     """Cut intervals until none can rise more than `accuracy` above the level or the best value.
@@ -50,10 +52,13 @@ def maximise(
     `bounds` gives the values at the ends (2, n), and a bound on each. It stops after `most`.
     """
     upper, live, best = np.full(count, -np.inf), first, (-np.inf, 0.0, 0)
+    at_once = max(_AT_ONCE // outputs, 16)
     span = first.high.max() - first.low.min()
     for _ in range(_MOST_ROUNDS):
         watch.work["interval"] += len(live.low)
-        (ends, bound), most = bounds(live), most - len(live.low)
+        starts = range(0, len(live.low), at_once)
+        parts = [bounds(Intervals._make(x[i : i + at_once] for x in live)) for i in starts]
+        (ends, bound), most = map(np.hstack, zip(*parts)), most - len(live.low)
         end, i = np.unravel_index(np.where(np.isnan(ends), -np.inf, ends).argmax(), ends.shape)
         best = max(best, (float(ends[end, i]), float(live[end][i]), int(live.owner[i])))
         target = max(level, best[0]) + accuracy

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -80,7 +81,7 @@ def _best_between(problem: Problem, ranges: list[int], told: Told) -> tuple[floa
     points: Floats = np.column_stack(
         [np.interp(at, np.arange(len(g.points)), g.points) for at, g in zip(places.T, grids)]
     )
-    known = {name: column[q] for name, column in problem.output.columns().items()}
+    known: dict[str, Any] = {name: column[q] for name, column in problem.output.columns().items()}
     known |= problem.input.at(block.setting) if problem.input.grids else {}
     known |= dict(zip(problem.choice.names, x.T)) | dict(
         zip(problem.action.names, points.T[..., None])

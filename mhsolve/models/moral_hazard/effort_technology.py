@@ -115,7 +115,7 @@ class Technology:
         found = [(least, most) for least, most in heights]
         if self.problem.density is not None or not self._sums_to_one:
             totals = [(least, most) for least, most in heights.sum(3, keepdims=True)]
-            found = taylor.product(found, taylor.power(totals, -1.0, order), order)
+            found = taylor.scaled(found, taylor.power(totals, -1.0, order), order)
         return [(np.fmax(found[0][0], 0), np.fmin(found[0][1], 1)), *found[1:]]
 
     @cached_property

@@ -132,7 +132,8 @@ def peaks(values: Floats, axes: Sequence[int]) -> tuple[Flags, Floats]:
     """
     highest, drop = values > -np.inf, np.zeros(values.shape)
     for axis in axes:
-        level, top, fall = (np.moveaxis(x, axis, 0) for x in (values, highest, drop))
+        level, fall = (np.moveaxis(x, axis, 0) for x in (values, drop))
+        top = np.moveaxis(highest, axis, 0)
         rise = level[1:] - level[:-1]
         top[1:] &= ~(rise <= 0)
         top[:-1] &= ~(rise > 0)

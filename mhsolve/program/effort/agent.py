@@ -79,6 +79,7 @@ class Agent:
         self.actions, self.technology, self.utility = actions, technology, utility
         self.place, self.choices, self.context = place, choices, context
         self.may_be_undefined = may_be_undefined
+        self._latest: tuple[Any, Temptations] | None = None  # a contract is often audited twice
 
     def variables(self, offer: Offer) -> dict[str, Any]:
         """All but the action, at each atom."""
@@ -145,6 +146,13 @@ class Agent:
 
         `also` (n, dims) are points on hills that are too narrow for the scan.
         """
+        also = offer.told[None][:0] if also is None else also
+        key = offer.setting, stake, [x.tobytes() for x in (offer.told, *offer.atoms, also)]
+        if self._latest is None or self._latest[0] != key:
+            self._latest = key, self._temptations(offer, stake, also)
+        return self._latest[1]
+
+    def _temptations(self, offer: Offer, stake: float, also: Floats) -> Temptations:
         actions, (points, p), ranges = self.actions, self.scan, self.actions.ranges
         shape = [len(axis) for axis in actions.scan_axes]
         near = np.vstack([offer.told, actions.around(offer.told, _NEAR)])
@@ -163,8 +171,7 @@ class Agent:
             start = near[beside.argmax()]
             starts = np.vstack([starts, start])
             radius = np.append(radius, (abs(start - offer.told) / actions.width).max() / 2)
-        if also is not None:
-            starts, radius = np.vstack([starts, also]), np.append(radius, [_NEAR[-1]] * len(also))
+        starts, radius = np.vstack([starts, also]), np.append(radius, [_NEAR[-1]] * len(also))
         return self.climbed(offer, starts, radius, own, stake)
 
     def climbed(

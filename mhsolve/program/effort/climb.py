@@ -8,6 +8,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ def _stencil(dims: int) -> tuple[Floats, Floats]:
 def _summit(values: Floats, low: Floats, high: Floats) -> tuple[Floats, Flags]:
     """The step to the top of each fitted quadratic within limits, and whether it has a top."""
     dims = low.shape[1]
-    finite = np.isfinite(values).all(1)
+    finite: Any = np.isfinite(values).all(1)
     fit = np.where(finite[:, None], values - values[:, :1], 0.0) @ _stencil(dims)[1]
     gradient, bend = fit[:, :dims], -fit[:, dims:].reshape(-1, dims, dims)
     if dims == 1:

@@ -30,7 +30,7 @@ class Mesh:
     @cached_property
     def has_ray(self) -> Flags:
         rays = self.rays
-        return rays.prices.any(1) | rays.nu.any(1) | rays.mu.any(1)
+        return abs(rays.prices).sum(1) + rays.size > 0
 
     def simplices(self, actions: Actions) -> Ints:
         """(simplices, vertices)."""

@@ -35,7 +35,7 @@ class OpenDeviations(Obedience):
         self.is_open = is_open  # (recommendations, actions)
 
     def holds_in(self, a: Ints, k: Ints, rows: Ints) -> Flags:
-        return np.broadcast_to(self.is_open[a, rows], np.broadcast(a, k, rows).shape)
+        return self.is_open[a, rows]
 
 
 @dataclass(frozen=True, eq=False)

@@ -130,8 +130,11 @@ class FirstOrder(RowKind):
                 terms.append(Term(0, -1, sign * weight, None, self.part.variant[action, k, :, -1]))
         return terms
 
+    def slack(self, a: Ints, k: Ints, means: list[Floats]) -> Floats:
+        return self.constant[a, :, k] + (self.weight[a, :, k] @ means[0][..., -1:])[..., 0]
+
     def holds_in(self, a: Ints, k: Ints, rows: Ints) -> Flags:
-        return np.broadcast_to(self.holds[a, rows], np.broadcast(a, k, rows).shape)
+        return self.holds[a, rows]
 
     def units(self, accounts: Floats, a: Ints, k: Ints, rows: Ints) -> Floats:
         width = self.agent.actions.width[self.sides.axis[rows]]
