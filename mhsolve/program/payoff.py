@@ -134,7 +134,7 @@ class Payoff:
     @cached_property
     def may_underflow(self) -> bool:
         """Whether an exponential or a power rounds to 0 somewhere, and the curve with it."""
-        if not any(node.op in ("exp", "^") for node in self.rest.nodes):
+        if not any(map(_can_underflow, self.rest.nodes)):
             return False
         if abs(self._sorted_sample).min() * abs(self.scale).min() >= UNDERFLOW:
             return False
@@ -381,11 +381,18 @@ def _is_tiny_power(power: Expr) -> bool:
     return power.op == "constant" and 0 < abs(power.value) * MOST_STAKE < 1
 
 
+def _can_underflow(node: Expr) -> bool:
+    """A root cannot: it lies between its argument and 1."""
+    if node.op == "^":
+        return not (node.args[1].op == "constant" and 0 <= node.args[1].value <= 1)
+    return node.op == "exp"
+
+
 def _underflows(expr: Expr, values: Mapping[str, Any]) -> Any:
     """Where an exponential or a power in the formula is too small for a double, but is not 0."""
     lost = np.False_
     for node in expr.nodes:
-        if node.op in ("exp", "^"):
+        if _can_underflow(node):
             argument = node.args[0](values)
             positive = np.isfinite(argument) & ((argument != 0) | (node.op == "exp"))
             lost = lost | (positive & (abs(node(values)) < UNDERFLOW))
