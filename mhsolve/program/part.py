@@ -73,7 +73,7 @@ class Part:
     ) -> tuple[Floats, Floats]:
         """Each cell's best choice (..., d), and the curves there (..., t).
 
-        A rough answer may fall a little short on a continuous range, so it bounds nothing.
+        On a range it may fall short, and the more so if it is rough. Only `bound` proves anything.
         """
         cells, terms = weights.shape[:-1], weights.shape[-1]
         x, values = self.cells.best(weights.reshape(-1, terms), variants.reshape(-1, terms), rough)

@@ -1,5 +1,7 @@
 """Which search finds a cell's best choice: along a hull, by its first-order condition, or a scan.
 
+The first two are exact. A scan bounds nothing, so `bound` follows it with branch and bound.
+
 A cell maximises Σ weight × curve. Weights and the curves' variants are (cells, t), with one column
 for each payoff, and any further columns for further variants of the last.
 """
@@ -41,7 +43,6 @@ class CellBounds(NamedTuple):
     upper: Floats  # (cells,): no allowed choice is worth more
     x: Floats  # (cells, d): the best choice found
     curves: Floats  # (cells, t): the curves there
-    proved: Flags  # (cells,): false where `upper` rests on the points that were tried
 
 
 def spans(payoffs: int) -> list[slice]:
@@ -145,13 +146,13 @@ class CellSearch:
         if self.is_exact(weights.shape[1]):
             curves = self.curves(variants, x)
             upper = (weights * curves + SUM_ROUNDING * abs(weights * curves)).sum(1)
-            return CellBounds(upper, x, curves, np.ones(len(x), bool))
+            return CellBounds(upper, x, curves)
         cells = self.batch(_merged(weights, variants, self.spans[-1]), variants)
         upper, better = self._branch(cells, x, accuracy, _PROOF_WORK, watch)
         level = cells.heights(np.stack([x, better], axis=1))
         noise = _SEARCH_ACCURACY * cells.size(better)
         self.misled |= bool((level[:, 1] > level[:, 0] + np.maximum(accuracy, noise)).any())
-        return CellBounds(upper, better, self.curves(variants, better), np.ones(len(x), bool))
+        return CellBounds(upper, better, self.curves(variants, better))
 
     def batch(self, weights: Floats, variants: Ints) -> Cells:
         number = variants[:, 0] if self.region is None else self._numbers[variants[:, 0]]
