@@ -111,6 +111,16 @@ def test_few_lies_are_written_down_and_newton_takes_few_steps():
     assert 0 < work["Newton steps"] < 45 and not work["LP rounds"]
 
 
+def test_under_single_crossing_only_neighbours_are_priced():
+    """Two traits that enter through one weight order the types like one."""
+    utility = "log(c) - psi * (y / w)^3 / 3"
+    result = solved(TAX, {"grids.type.psi": [0.7, 1, 1.3, 1.9], "utility.agent": utility})
+    weight = column(result, "parameters", "psi") / column(result, "parameters", "w") ** 3
+    rank, lies = weight.argsort().argsort(), result.certificate
+    assert result.status == "optimal"
+    assert set(abs(rank[lies["types"]] - rank[lies["claims"]])) == {1}
+
+
 def test_powers_of_the_variables_straighten_a_tax_problem():
     """In the manner of Mankiw, Weinzierl and Yagan (2009). In c and y it takes 500 steps."""
     wages = {"w": {"min": 0.01, "max": 500.51, "points": 144}, "c.max": 1000, "y.max": 1000}

@@ -39,7 +39,7 @@ def make(kind, seed):
     agent, principal, objective, *ranges = pick(random, ECONOMIES)
     most = 3 if kind == "types without lotteries" else 6
     traits = [
-        np.sort(random.uniform(1, 2, random.integers(least, most + least - 1))).round(3).tolist()
+        np.unique(random.uniform(1, 2, random.integers(least, most + least - 1)).round(3)).tolist()
         for least in (2, 1)
     ]
     if kind == "types on ranges" and random.random() < 0.3:
@@ -110,7 +110,9 @@ class Plain:
         x = np.array([[at["x"], at["t"]] for at in points(self.document, "allocation")])
         size = self.count * len(x)
         level = self.rows(x, np.zeros((self.count, len(x))))
-        matrix = np.transpose([self.rows(x, e.reshape(self.count, -1)) - level for e in np.eye(size)])
+        matrix = np.transpose(
+            [self.rows(x, e.reshape(self.count, -1)) - level for e in np.eye(size)]
+        )
         allowed = np.ones((self.count, len(x)), bool)
         for slack in self.slacks("always", x):
             allowed &= slack >= -1e-15
@@ -170,7 +172,9 @@ def run(kind, seed, methods=None):
         try:
             result = mhsolve.solve(problem, method, time_limit=TIME_LIMIT)
             statuses[method] = result.status
-            faults = itertools.chain(_refuted(result, best, least), _unsound(result, problem, plain))
+            faults = itertools.chain(
+                _refuted(result, best, least), _unsound(result, problem, plain)
+            )
             wrong += [f"{method}: {fault}" for fault in faults]
         except mhsolve.SolverError:
             statuses[method] = "gave up"

@@ -52,7 +52,7 @@ def solve(program: Screening, method: str, runner: Runner) -> Outcome[Solution]:
             _in_general(search, method)
         else:
             _sparsely(search, method)
-        if program.sure and not (record.settled or record.solution.stopped):
+        if program.sure and not (record.done or record.solution.stopped):
             _without_lotteries(search)
     except Stopped:
         record.solution.stopped = True
@@ -83,7 +83,7 @@ def _sparsely(search: Search, method: str) -> None:
     if method == "hybrid":
         search.first_climb()
         record.stage("MPEC", f"one bundle for each of {program.types:,} types")
-    if record.settled or (method == "hybrid" and program.sure):
+    if record.done or (method == "hybrid" and program.sure):
         return
     try:
         search.lottery_lp(method == "lp" and not (program.sure and _atoms(program) > _SMALL_LP))

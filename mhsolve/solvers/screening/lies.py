@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -14,16 +15,21 @@ from mhsolve.program.screening.program import Screening, in_turns
 
 _FEW_TYPES = 8  # so few that every lie is written down at once
 _MOST_NEIGHBOURS = 8
+_SAME = 1e-13  # of their spread: weights that differ by less are one
 
 
 def every_lie(program: Screening) -> Ints:
     return np.argwhere(~np.eye(program.types, dtype=bool)) if program.hidden else NO_LIES
 
 
+def traits(program: Screening) -> int:
+    """In how many parameters the types differ."""
+    return sum(bool(np.ptp(values)) for values in program.traits.values())
+
+
 def crosses_twice(program: Screening) -> bool:
     """Whether types differ in several parameters, and in the very shape of some curve."""
-    traits = sum(bool(np.ptp(values)) for values in program.traits.values())
-    return program.hidden and traits > 1 and bool(Temptations(program).entangled)
+    return program.hidden and traits(program) > 1 and bool(Temptations.of(program).entangled)
 
 
 def neighbouring(program: Screening) -> Ints:
@@ -32,7 +38,9 @@ def neighbouring(program: Screening) -> Ints:
         return every_lie(program)
     ranks = [np.unique(values, return_inverse=True)[1] for values in program.traits.values()]
     ranks = [rank.astype(np.float32) for rank in ranks if rank.any()]
-    if len(ranks) <= 1:
+    if (order := Temptations.of(program).chain) is not None:
+        pairs = np.column_stack([order[:-1], order[1:]])
+    elif len(ranks) <= 1:
         order = np.argsort(ranks[0], kind="stable") if ranks else np.arange(program.types)
         pairs = np.column_stack([order[:-1], order[1:]])
     else:
@@ -69,6 +77,25 @@ class Temptations:
                     rest.append(term)
             if rest:
                 self.entangled.append((b, total(rest)))
+
+    @classmethod
+    def of(cls, program: Screening) -> Temptations:
+        if cls not in program.cache:
+            program.cache[cls] = cls(program)
+        return program.cache[cls]
+
+    @cached_property
+    def chain(self) -> Ints | None:
+        """The types in order, if they differ only in one weight, and no two in none.
+
+        That is single crossing, under which no lie pays unless one between neighbours does.
+        """
+        weights = [(f - f[0]) / np.ptp(f) for f in self.factors if np.ptp(f)]
+        if self.entangled or not weights:
+            return None
+        first, order = weights[0], weights[0].argsort()
+        alike = all(min(abs(f - first).max(), abs(f + first).max()) < _SAME for f in weights)
+        return order if alike and np.diff(first[order]).all() else None
 
     def _utilities(self, menus: Sequence[Menu]) -> Iterator[tuple[Ints, Floats]]:
         """A few types at a time, and what they make of every lottery, up to a constant each."""

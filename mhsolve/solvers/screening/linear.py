@@ -31,7 +31,7 @@ class LotteryLP:
         self, program: Screening, reference: Menu, units: Units, watch: Watch, algorithm: str
     ) -> None:
         self.program, self.units, self.watch = program, units, watch
-        self.matrix, self.temptations = Matrix(program, reference), Temptations(program)
+        self.matrix, self.temptations = Matrix(program, reference), Temptations.of(program)
         self.lp = ElasticLP(watch, units.rows[0], Phase.PENALTY, algorithm)
         self.lies, self._seen, self.rounds = NO_LIES, NO_LIES, 0
         self._balances = self.lp.add_balances(np.ones(len(program.baskets) * program.types))

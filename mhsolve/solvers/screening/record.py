@@ -18,6 +18,7 @@ from mhsolve.program.screening.program import Screening
 from mhsolve.solvers import Outcome
 from mhsolve.solvers.runner import Runner
 
+_MANY_TYPES, _ROUNDING = 1000, 1e-7  # prices grow with the number of types, and then cancel
 _SEARCHED = (
     "The bound is from HiGHS's branch and bound, which mhsolve does not check. The saved "
     "certificate gives only the bound with lotteries."
@@ -60,6 +61,11 @@ class Record:
             "optimal",
             "infeasible",
         )
+
+    @property
+    def done(self) -> bool:
+        """Settled; or so nearly, among so many types, that the rest is likely to be rounding."""
+        return self.settled or (self.program.types > _MANY_TYPES and self.within(_ROUNDING))
 
     def _status(self, audit: Audit | None, bound: float) -> str:
         return verdict(audit, bound, True, self.tolerance).status

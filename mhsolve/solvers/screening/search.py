@@ -85,7 +85,7 @@ class Search:
         if end.beaten:
             return False
         kept = self._offer(*found, bounding)
-        if not (end.error <= _EXACT or record.settled):
+        if not (end.error <= _EXACT or record.done):
             # It stalls where the barrier fell too soon, or where slopes are infinite at an end, as
             # for a type who gets nothing. So it goes on with such choices held.
             route = route._replace(barrier=_RESUMED, most_steps=WARM.most_steps)

@@ -23,7 +23,7 @@ from mhsolve.solvers.backends.interior import End
 from mhsolve.solvers.backends.newton_system import Derivatives, Pattern
 from mhsolve.solvers.screening.coordinates import Coordinates, natural
 from mhsolve.solvers.screening.kinks import joint_slacks, smooth_box
-from mhsolve.solvers.screening.lies import Temptations
+from mhsolve.solvers.screening.lies import Temptations, traits
 
 SHARE = "the share"
 _NEW_LIES = 2  # for each type, at each step
@@ -73,7 +73,6 @@ class SmoothProblem:
         self._sizes = bearable(program, guide)
         self.program, self.lies = program, lies
         self._slopes = lru_cache(None)(derivative)
-        self._temptations = Temptations(program)
         self._lay_out(start, pooled, settling)
         self._own_terms, own_target, own_equal = self._own_rows()
         self._first_lie = program.first_lie + len(own_target)
@@ -137,8 +136,8 @@ class SmoothProblem:
                 sizes = self._sizes[atoms.holder][:, self.program.baskets[b].columns]
                 unit = _finite(abs(np.transpose(slopes)) * sizes).sum(1)
                 rows = self.program.first_lie + len(target) + every
-                traits = {name: scope[name] for name in self.program.traits}
-                terms.append(_Terms(b, slack, rows, every, 1 / np.where(unit > 0, unit, 1), traits))
+                own = {name: scope[name] for name in self.program.traits}
+                terms.append(_Terms(b, slack, rows, every, 1 / np.where(unit > 0, unit, 1), own))
                 target += [0.0 if is_equality else _CLEARANCE] * len(every)
                 equal += [is_equality] * len(every)
         return terms, np.array(target), np.array(equal, bool)
@@ -160,10 +159,8 @@ class SmoothProblem:
             if len(rows) and (expr := pieces.get(ledger.account)):
                 entry, atom = ledger.by_atom(self._atoms[b].holder)
                 row, viewer = rows[entry], ledger.viewer[entry]
-                traits = {n: v[viewer] for n, v in program.traits.items() if n in expr.names}
-                yield _Terms(
-                    b, expr, row, atom, ledger.coefficient[entry] / self.units[row], traits
-                )
+                seen = {n: v[viewer] for n, v in program.traits.items() if n in expr.names}
+                yield _Terms(b, expr, row, atom, ledger.coefficient[entry] / self.units[row], seen)
 
     def _points(self, x: Floats) -> list[Floats]:
         values = np.append(np.clip(x, self._low, self._high), 0)
@@ -221,9 +218,15 @@ class SmoothProblem:
         ]
 
     def revise(self, x: Floats, c: Floats, eased: float) -> Flags | None:
+        if not self.program.hidden:
+            return None
+        if (temptations := Temptations.of(self.program)).chain is not None:
+            return None  # every search starts with the lies between neighbours
         # While the rows that are written down are far from holding, other lies pay for a time too.
-        least = _PAYS + eased - _TRANSIENT * c[self.firm :].min(initial=0)
-        new = self._temptations.paying(
+        # Along a line of types, the misses add up.
+        transient = max(_TRANSIENT, self.program.types if traits(self.program) == 1 else 0)
+        least = _PAYS + eased - transient * c[self.firm :].min(initial=0)
+        new = temptations.paying(
             self._menus(self._coordinates.x(x)), self.lies, least * self._stakes, _NEW_LIES
         )
         kept = c <= _IDLE

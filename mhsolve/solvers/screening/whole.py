@@ -41,7 +41,7 @@ def sure_menus(
     """What each search finds, among ever more points, until the rest cannot help."""
     matrix, units = Matrix(program, reference), Units.at(program, reference)
     lies = every_lie(program) if program.types <= _FEW_TYPES else prices.lies
-    temptations, best = Temptations(program), -np.inf
+    temptations, best = Temptations.of(program), -np.inf
     for most in _ATOMS:
         atoms, left_out = _cheapest(program, prices, max(most, 4 * program.types), watch)
         while True:
