@@ -49,6 +49,11 @@ NEGLIGIBLE_PRICE = 1e-11
 SAME_FIGURE = 2e-9
 # The same for a figure whose terms cancel, relative to those terms.
 ZERO_FIGURE = 1e-13
+# The same for `objective_scale`, which is built from differences between nearby values.
+SAME_SCALE = 1e-6
+# Times the gap that is allowed: the error in clubs' prices at which they are still an equilibrium.
+# Each balance sums several rows, each of which may be off by about that gap.
+EQUILIBRIUM_ROOM = 10
 
 # The solvers.
 

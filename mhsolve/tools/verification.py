@@ -22,7 +22,7 @@ from mhsolve.result import strict
 from mhsolve.spec.problem import Problem
 from mhsolve.spec.result_labels import with_numbers
 from mhsolve.spec.text import read_text
-from mhsolve.tolerances import SAME_FIGURE, ZERO_FIGURE
+from mhsolve.tolerances import SAME_FIGURE, SAME_SCALE, ZERO_FIGURE
 from mhsolve.tools.claims import (
     Comparison,
     bears_out,
@@ -151,7 +151,9 @@ def _unchecked(
         if any(certificate.get(key) != entry for key, entry in shadow.items()):
             checked.discard("multipliers")  # they are the saved ones, but the bound uses others
     assert found.audit is not None
-    if math.isclose(figure(saved.get("objective_scale")) or 0, found.audit.scale, rel_tol=1e-6):
+    if math.isclose(
+        figure(saved.get("objective_scale")) or 0, found.audit.scale, rel_tol=SAME_SCALE
+    ):
         checked.add("objective_scale")  # otherwise it may be another release's way to measure it
     return [str(key) for key, value in saved.items() if key not in checked and value is not None]
 

@@ -14,6 +14,7 @@ from __future__ import annotations
 from typing import Any
 
 from mhsolve.spec.problem import Problem
+from mhsolve.tolerances import EQUILIBRIUM_ROOM
 
 
 def decentralise(
@@ -51,7 +52,7 @@ def decentralise(
         "income_balance": abs(sum(spending.values()) - wealth),
         "unformed_profit": max(best_profit, 0.0) / unit,
     }
-    allowed = 10 * problem.solver.tolerance * scale / unit * max(1, 1 / population)
+    allowed = EQUILIBRIUM_ROOM * problem.solver.tolerance * scale / unit * max(1, 1 / population)
     holds = all(error <= allowed for error in errors.values())
     types = {
         kind.name: {

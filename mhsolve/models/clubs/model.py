@@ -34,6 +34,7 @@ from mhsolve.spec.problem import ClubKind, Problem
 
 SURPLUS, FIRST_JOB = 1, 2
 CONSUMPTION, FIRST_ENDOWMENT = 1, 2
+_WORTH_NAMING = 1e-9  # a row's weight in a proof of infeasibility, relative to the heaviest
 _SPARE_CAPACITY = 1.25  # times the most clubs that the population can form
 
 
@@ -246,7 +247,7 @@ class Clubs:
     def explain(self, proof: Solution, solver: base.Solver) -> str:
         assert proof.multipliers is not None
         weight = abs(proof.multipliers.prices) * self.program.row_units
-        rows = np.flatnonzero(weight > 1e-9 * weight.max()).tolist()
+        rows = np.flatnonzero(weight > _WORTH_NAMING * weight.max()).tolist()
         return (
             f"No mix of clubs keeps {' and '.join(self._row_name(row) for row in rows[::-1])}. "
             "Raise the endowments, lower the least consumption, or add a club that needs less, "
