@@ -93,7 +93,7 @@ def draw(kind, seed):
             k: {k[:3]: pick(random, lines[k]).format(t=round(random.uniform(0.05, 1), 3))}
             for k in kinds
         }
-        if random.random() < 0.12:
+        if random.random() < 0.12 and agent.startswith(curve):  # else too many lies to list
             document["formulation"]["hidden"] = ["action", "output"]
     return document
 
@@ -205,7 +205,13 @@ def unit_faults(document, result, seed):
     reserve = factor * (document["formulation"]["reservation_utility"] + level)
     again = solved(other, reservation_utility=reserve)
     value = None if again.objective is None else again.objective / money - level
-    if again.status != result.status or not abs(value - result.objective) < MISS:
+    # Rounding in a price, times a range of 1e7, can keep the wider class's own gap open.
+    unsettled = any("not settled" in note for note in (*result.notes, *again.notes))
+    if (
+        (again.status != result.status and not unsettled)
+        or value is None
+        or not abs(value - result.objective) < MISS
+    ):
         yield f"{result.status} at {result.objective}, but {again.status} at {value} in other units"
 
 

@@ -35,11 +35,12 @@ class Ends(NamedTuple):
     blocks: Ints  # (climbs,)
     terms: Floats  # (climbs, terms)
     value: Floats  # (climbs,): the objective, in its unit
-    violation: Floats  # (climbs,)
+    violation: Floats  # (climbs,): the worst
+    total: Floats  # (climbs,): of all violations, which falls as a threshold passes each output
 
     @property
     def merit(self) -> Floats:
-        return self.value - _CHARGE * np.maximum(self.violation - FEASIBLE, 0)
+        return self.value - _CHARGE * np.where(self.violation > FEASIBLE, self.total, 0)
 
 
 class _Step(NamedTuple):
@@ -107,7 +108,8 @@ def climb(
             (terms, value, violation, *here), (step.terms, new_value, new_violation, *there)
         ):
             old[moved] = new[taken]
-    return Ends(blocks, terms, value, violation)
+    total = np.nansum(np.maximum(-here.rows[:, 0, 1 : program.first_switch], 0), axis=1)
+    return Ends(blocks, terms, value, violation, total)
 
 
 def multipliers(program: TermProgram, block: int, terms: Floats) -> Floats:

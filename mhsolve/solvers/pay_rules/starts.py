@@ -109,11 +109,11 @@ def hops(program: TermProgram, block: int, terms: Floats, most: int) -> Floats:
 
 
 def strides(farthest: int, most: int) -> Ints:
-    """At most this many distances: each of them if they are few, and otherwise 1, 2, 4, 9, ..."""
+    """At most this many distances: each of them if they are few, and otherwise 1, 3, 9, ..."""
     if farthest <= most:
         return np.arange(1, farthest + 1)
     steps = np.arange(most)
-    return np.maximum(steps + 1, farthest ** (steps / most)).astype(int)
+    return np.maximum(steps + 1, farthest ** (steps / max(most - 1, 1))).astype(int)
 
 
 def plainest(schedule: Schedule, setting: int, terms: Floats) -> Floats:
