@@ -88,7 +88,7 @@ def _sampled(
 ) -> Bound:
     """Each peak that may rise above the level is followed until it is known."""
     simplices = np.take_along_axis(simplices, np.argsort(-heights[simplices]), axis=1)
-    found = peaks(program, mesh, simplices, 2 if simplices.shape[1] == 2 else 1)
+    found = peaks(program, mesh, simplices)
     for _ in range(_MOST_LOOKS):
         level = max(level, found.values.max())
         doubt = (found.values + found.drop > level + proof.accuracy) & (found.drop > proof.accuracy)

@@ -75,13 +75,13 @@ def _lattice(vertices: int, parts: int) -> Floats:
 
 
 @cache
-def _samples(vertices: int, sharp: int) -> tuple[Floats, Floats]:
-    """Weights that crowd toward the first `sharp` vertices, in order; and the spacing at each."""
+def _samples(vertices: int) -> tuple[Floats, Floats]:
+    """Weights that crowd toward the vertices that `peaks` names, in order; and the spacing at each."""
     parts = _PARTS.get(vertices - 1, 2)
     weights = [_lattice(vertices, parts)]
     spacing = [np.full(len(weights[0]), 1 / parts)]
     directions = _lattice(vertices, 2 if vertices > 2 else 1)
-    distances = _NEAR_VERTEX if vertices == 2 else 8 * _NEAR_VERTEX
+    sharp, distances = (2, _NEAR_VERTEX) if vertices == 2 else (1, 8 * _NEAR_VERTEX)
     for vertex, distance in itertools.product(np.eye(vertices)[:sharp], distances):
         weights.append(vertex + distance * (directions[directions @ vertex == 0] - vertex))
         spacing.append(np.full(len(weights[-1]), 3 * distance))
@@ -107,9 +107,9 @@ def _best(values: Floats, weights: Floats, spacing: Floats) -> Peaks:
     return Peaks(top, weights[each, best], spacing[each, best], drop)
 
 
-def peaks(program: EffortProgram, mesh: Mesh, simplices: Ints, sharp: int) -> Peaks:
-    """Look at each simplex, and closely beside its first `sharp` vertices."""
-    weights, spacing = _samples(simplices.shape[1], sharp)
+def peaks(program: EffortProgram, mesh: Mesh, simplices: Ints) -> Peaks:
+    """Look at each simplex, and closely beside its first vertex, or both ends of an interval."""
+    weights, spacing = _samples(simplices.shape[1])
     shape = (len(simplices), len(weights))
     every = np.broadcast_to(weights, (*shape, simplices.shape[1]))
     values = _heights(program, mesh, simplices, every)

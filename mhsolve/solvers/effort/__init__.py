@@ -24,7 +24,7 @@ from mhsolve.solvers.effort.session import Session
 from mhsolve.solvers.runner import Runner
 from mhsolve.watch import Stopped
 
-_MOST_LEADS = 6  # times that the certificate may send the search back
+_MOST_LEADS = 10  # times that the certificate may send the search back
 _SAME_VALUE = 10  # tolerances by which the first-order approach may claim more, and be valid
 _RANK = ("failed", "approximate", "stopped", "feasible", "infeasible", "optimal")
 
@@ -105,10 +105,12 @@ class _Attempt:
             session.forget()
             self._deter()
             return True
-        top = max(node.value for node in search.nodes) + self.program.outline.offset
-        if found.lead is None or search.is_unfinished or found.bound <= top + 6 * search.accuracy:
+        top = max(node.value for node in search.nodes)
+        is_higher = found.bound - self.program.outline.offset > top + 3 * search.accuracy
+        if found.lead is None or search.is_unfinished or not is_higher:
             return False
-        search.add(found.lead)
+        if search.follow(found.lead, top) is None:
+            return True
         search.restart(is_global=search.is_global)
         if search.is_global:
             solve_class(session, search, self.method)

@@ -29,6 +29,7 @@ _NARROWEST = 1e-13  # of a range
 _BLURRED, _AT_EDGE, _EXPLODED = 1e-8, 5, 1e3
 _MOST_ROUNDS, _PATIENCE = 60, 6  # of deviations for one node: in all, and without progress
 _SECANT_ERROR = 0.03  # of its step
+_AFTER_LEAD = 60  # solves
 _LOOKS = 3  # closer looks at a peak over several ranges, before it is solved
 _CROWDED = 1 / 32  # of a range: when prices change, only the best node this near is kept
 
@@ -139,6 +140,15 @@ class Search:
             else:
                 return leader if leader is not None and leader.is_settled else None
 
+    def follow(self, lead: Duals, level: float) -> Node | None:
+        """Go on from a peak that the samples missed. Returns a node that beats the level, if any."""
+        node = self.add(lead)
+        self.nodes.remove(node)
+        self.nodes.insert(min(self._anchors, len(self.nodes)), node)
+        self._anchors += 1
+        best = self.run(_AFTER_LEAD, level)
+        return best if best is not None and best.value > level + self.accuracy else None
+
     def add(self, start: Duals, cutoff: float = -np.inf, is_doubted: bool = False) -> Node:
         """Solve a recommendation from these multipliers."""
         for old in self.nodes:
@@ -183,7 +193,7 @@ class Search:
         keys = [tuple(nodes[i] for i in simplex) for simplex in simplices.tolist()]
         if new := [i for i, key in enumerate(keys) if key not in self._peaks]:
             self.watch.work["envelope"] += 1
-            found = peaks(self.program, mesh, simplices[new], sharp=1)
+            found = peaks(self.program, mesh, simplices[new])
             for row, i in enumerate(new):
                 self._peaks[keys[i]] = Peaks._make(x[row : row + 1] for x in found)
         self._peaks = {key: self._peaks[key] for key in keys}
