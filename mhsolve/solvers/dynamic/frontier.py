@@ -174,11 +174,16 @@ def _on_grid(part: Part, axes: list[Floats] | None = None) -> Part:
     return part.on(Space.of(space.names, axes or space.axes, [False] * len(space.axes)))
 
 
-def scanned(step: Step) -> Step:
-    """The step with the points of its scan in place of each range."""
+def scanned(step: Step, stride: int = 1) -> Step:
+    """The step with a grid for each range: its ends, and every so many points of its scan."""
+
+    def thinned(part: Part) -> Part:
+        pairs = zip(part.space.axes, part.space.continuous)
+        return _on_grid(part, [np.union1d(x[::stride], x[-1:]) if free else x for x, free in pairs])
+
     if not step.program.continuous:
         return step
-    return step.with_parts([_on_grid(p) if p.space.free_names else p for p in step.family.parts])
+    return step.with_parts([thinned(p) if p.space.free_names else p for p in step.family.parts])
 
 
 def extremes(step: Step, watch: Watch) -> tuple[Floats, Limits]:

@@ -26,6 +26,7 @@ from mhsolve.watch import Stopped
 _MOST_STEPS = 200
 SMALL_LP = 2_000_000  # nonzeros, where one LP serves every promise of a state by warm starts
 _MOST_ROUGH_STEPS, _ROUGH = 15, 1e-5  # of a first guess, and the change at which it will do
+_ROUGH_LP, _WIDEST_STRIDE = 40_000, 25  # its grid is thinned toward these nonzeros, but only so far
 _MOST_STALLS = 3  # steps that solve every node, yet do not halve the least residual so far
 _NOISE = 1e5  # margins. A residual that stalls above this is the policy changing, not rounding
 
@@ -124,12 +125,14 @@ class Recursion:
         values = np.zeros(len(nodes.state))
         if not step.program.continuous or frontier.suits(step):
             return values
-        small = step.program.nonzeros <= SMALL_LP * program.states
+        stride = min(1 + step.program.nonzeros // (_ROUGH_LP * program.states), _WIDEST_STRIDE)
+        small = frontier.scanned(step, stride).program.nonzeros <= SMALL_LP * program.states
         tracer = NodeByNode("lp" if small else "dw", nodes, self.runner, careful=False)
         with suppress(SolverError, NotApplicableError):  # the grid may not keep every promise
             for _ in range(_MOST_ROUGH_STEPS):
                 self.runner.watch.work["rough step"] += 1
-                traced = tracer.step(frontier.scanned(step.valued(nodes.on_grid(program, values))))
+                valued = step.valued(nodes.on_grid(program, values))
+                traced = tracer.step(frontier.scanned(valued, stride))
                 chain = Chain(traced.moves, len(values), nodes.target, program.every_node.size)
                 change = chain.valuation(program.discount)(traced.values - values)
                 values = values + change
