@@ -139,8 +139,11 @@ def _uno_round(problem: Smooth, start: Floats, route: Route) -> Any:
     return solver.optimize(model)
 
 
-def _beside(peer: Callable[[mhsolve.Problem], float], file: str, *more: Any, **keys: Any) -> Case:
-    return Case(file, *more, peer=f"{__name__}.{peer.__name__}", **{"agreement": 1e-6} | keys)
+def _beside(
+    peer: Callable[..., float], file: str, overrides: dict[str, Any] | None = None, **keys: Any
+) -> Case:
+    keys.setdefault("agreement", 1e-6)
+    return Case(file, overrides or {}, None, f"{__name__}.{peer.__name__}", **keys)
 
 
 _THOUSAND, _ONE_START = {"w.points": 1000}, {"solver.hybrid.starts": 1}

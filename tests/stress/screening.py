@@ -1,8 +1,8 @@
 """Screening with up to 30 types and two traits, against plain programs that hold every lie.
 
 With ranges the reference is SLSQP, on grids an LP, and on grids without lotteries an integer
-program. A reference's menu counts only if it passes the plain audit, and is then a witness: no bound
-may lie below it, and nothing that is called optimal may be worse.
+program. A reference's menu counts only if it passes the plain audit, and is then a witness: no
+bound may lie below it, and nothing that is called optimal may be worse.
 """
 
 import itertools

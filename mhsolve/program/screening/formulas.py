@@ -55,7 +55,7 @@ class Ordinal(NamedTuple):
     """A utility as outer(index), where outer rises. Both may use the types' parameters."""
 
     outer: Expr  # of INDEX
-    index: Expr
+    inner: Expr  # the index
 
 
 def ordinal(

@@ -185,7 +185,7 @@ class Screening:
     @cached_property
     def index(self) -> Account:
         """What ranks bundles for the agent: the index in his utility, or else the utility."""
-        return self.agent._replace(expr=self.ordinal.index) if self.ordinal else self.agent
+        return self.agent._replace(expr=self.ordinal.inner) if self.ordinal else self.agent
 
     @cached_property
     def summands(self) -> dict[Account, list[Expr]]:

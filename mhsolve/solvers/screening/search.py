@@ -150,8 +150,14 @@ class Search:
     def lottery_lp(self, whole: bool, most_rounds: int | None = None, gap: float = 0.0) -> None:
         """The optimum with lotteries: from every atom of the grid if `whole`, or else generated."""
         record, guide = self.record, self.starts.guide
-        if not self.starts.possible and (guide := self._allowed()) is None:
-            return
+        if (
+            not self.starts.possible
+        ):  # the cells find each type a bundle, or prove that one has none
+            prices = Prices(np.eye(1, self.program.first_lie)[0])
+            record.offer(None, prices)
+            if record.settled:
+                return
+            guide = self.program.join([Menu.sure(x) for x in lagrangian(self.program, prices)[1]])
         if record.within(NEARLY_CLOSED) and record.solution.menu is not None:
             guide = record.solution.menu
         units = Units.at(self.program, guide)
@@ -162,15 +168,6 @@ class Search:
             self._run(
                 self._lp(guide, Units.at(self.program, guide, 1e-3), whole), whole, most_rounds, gap
             )
-
-    def _allowed(self) -> Menu | None:
-        """Some bundle that each type may get, or None if the record now shows that one has none."""
-        program = self.program
-        prices = Prices(np.eye(1, program.first_lie)[0])
-        self.record.offer(None, prices)
-        if self.record.settled:
-            return None
-        return program.join([Menu.sure(x) for x in lagrangian(program, prices)[1]])
 
     def _lp(self, guide: Menu, units: Units, whole: bool) -> LotteryLP:
         program, known = self.program, self.record.solution

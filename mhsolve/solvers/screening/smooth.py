@@ -111,8 +111,8 @@ class SmoothProblem:
             self._atoms.append(_Atoms((*basket.space.names, SHARE), menu.holder, at, slot))
         at, self._low, self._high, *axes = np.concatenate(columns).T
         self._coordinates = Coordinates(*axes)
-        self.start, *ends = map(self._coordinates.of, (at, self._low, self._high))
-        self.low, self.high = np.minimum(*ends), np.maximum(*ends)
+        self.start, low, high = map(self._coordinates.of, (at, self._low, self._high))
+        self.low, self.high = np.minimum(low, high), np.maximum(low, high)
         self._weighted = [
             {account: variable(SHARE) * piece for account, piece in basket.pieces.items()}
             if (atoms.slot[:, -1] >= 0).any()

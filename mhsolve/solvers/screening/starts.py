@@ -15,6 +15,7 @@ from mhsolve.program.screening.program import Screening, Total, in_turns
 _PAIRS = 100_000  # of a type and a bundle
 _WHOLE_GRID = 3_000_000  # pairs, up to which a search without lotteries samples all of a grid
 _FEWEST, _MOST = 100, 2_500  # bundles in a sample
+_FINE = 10  # points, beyond which a grid is searched like a range
 _ZOOM = (16, 4, 2, 1.4, 1.2)  # factors by which the best of the sample is then varied, in turn
 
 
@@ -48,7 +49,7 @@ def sample(program: Screening) -> Floats:
 
 def starts(program: Screening) -> Starts:
     points, own, dearest, possible = sample(program), [], [], True
-    free = program.space.free
+    free = program.space.free | (np.array(program.space.shape) > _FINE)
     steps = np.linspace(-1, 1, 5 if free.sum() < 3 else 3)
     lattice = np.array(list(itertools.product(*(steps if f else [0] for f in free))))
     for some in in_turns(program.types, max(len(points), len(lattice))):
@@ -71,6 +72,9 @@ def starts(program: Screening) -> Starts:
 def _tried(program: Screening, viewer: Ints, x: Floats) -> tuple[Floats, Floats, Floats]:
     """Bundles (types, bundles, variables), moved inside the types' limits; utility; and payment."""
     x = np.clip(x, *(end[viewer if program.always else 0] for end in program.limits))
+    for i in np.flatnonzero(~program.space.free):
+        axis = program.space.axes[i]
+        x[..., i] = axis[((axis[1:] + axis[:-1]) / 2).searchsorted(x[..., i])]
     utility, payment = (
         program.values(a.expr, viewer, x) for a in (program.agent, program.principal)
     )

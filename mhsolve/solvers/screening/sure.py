@@ -16,6 +16,7 @@ from mhsolve.solvers.screening.kinks import is_smooth
 from mhsolve.solvers.screening.lies import crosses_twice
 from mhsolve.solvers.screening.merging import collapsed
 from mhsolve.solvers.screening.record import Record
+from mhsolve.solvers.screening.rounding import round_lotteries
 from mhsolve.solvers.screening.search import NEARLY_CLOSED, WARM, Search
 from mhsolve.solvers.screening.whole import sure_menus
 
@@ -40,12 +41,19 @@ def on_grids(search: Search, nodes: int | None = None) -> None:
     prices = record.solution.prices or prices or Prices(np.eye(1, program.first_lie)[0])
     prices = prices.pruned(program.always_open(prices.lies))
     search.obvious(exactly=False)
+    if search.relaxed and program.types > _FEW_TYPES:
+        round_lotteries(record, search.relaxed[0])
+        record.stage("integer", "the lotteries, rounded")
+    if record.settled:
+        return
     finished = True
     for found in sure_menus(program, reference, prices, search.watch, record.tolerance / 10, nodes):
         record.offer(found.menu)
         record.solution.searched_bound = min(record.solution.searched_bound, found.bound)
         finished = found.finished
         record.stage("integer", f"{found.atoms:,} choices")
+        if record.settled or (record.feasible and not finished):
+            break
     if not record.settled:
         limit = f"after {nodes:,} nodes. With a time limit it goes on until then" if nodes else ""
         cause = "took only the likeliest points of the grid" if finished else f"ended {limit}"

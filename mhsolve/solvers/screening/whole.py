@@ -18,7 +18,7 @@ from mhsolve.program.screening.menu import Menu, Prices
 from mhsolve.program.screening.program import Screening, in_turns
 from mhsolve.program.screening.stakes import Units
 from mhsolve.solvers.backends.integer import IntegerProgram, solve_integer
-from mhsolve.solvers.screening.lies import Temptations, every_lie
+from mhsolve.solvers.screening.lies import Temptations, every_lie, neighbouring
 from mhsolve.solvers.screening.matrix import Matrix, every_choice
 from mhsolve.watch import Watch
 
@@ -40,7 +40,8 @@ def sure_menus(
 ) -> Iterator[Found]:
     """What each search finds, among ever more points, until the rest cannot help."""
     matrix, units = Matrix(program, reference), Units.at(program, reference)
-    lies = every_lie(program) if program.types <= _FEW_TYPES else prices.lies
+    lies = every_lie(program) if program.types <= _FEW_TYPES else neighbouring(program)
+    lies = np.unique(np.concatenate([lies, prices.lies]), axis=0)
     temptations, best = Temptations.of(program), -np.inf
     for most in _ATOMS:
         atoms, left_out = _cheapest(program, prices, max(most, 4 * program.types), watch)
@@ -55,7 +56,7 @@ def sure_menus(
             lies = np.concatenate([lies, new])
         menu = None if menus is None else program.join(menus)
         yield Found(menu, max(bound, left_out), sum(len(own.x) for own in atoms), finished)
-        if left_out <= best or (best > -np.inf and not finished):
+        if left_out <= best:
             return
 
 
