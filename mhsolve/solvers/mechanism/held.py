@@ -33,6 +33,11 @@ class Keys(NamedTuple):
             np.column_stack([block, own.rows[block, slot]]), prices.claims, prices.strategies
         )
 
+    def within(self, blocks: Ints) -> Keys:
+        """Without the rows of other blocks."""
+        local, strategies = (x[np.isin(x[:, 0], blocks)] for x in (self.local, self.strategies))
+        return Keys(local, self.claims, strategies)
+
 
 def deviations(mechanism: Mechanism, claims: Ints, steps: Ints) -> Ints:
     """After each claim and each recommendation, taking the action these many places from it."""

@@ -15,10 +15,13 @@ from mhsolve.solvers import Outcome
 from mhsolve.solvers.mechanism.flat import best_flat
 from mhsolve.solvers.mechanism.held import Held, Keys, everything
 from mhsolve.solvers.mechanism.master import Master, Relaxation, whole_size
+from mhsolve.solvers.mechanism.search import Search
 from mhsolve.solvers.runner import Runner
 from mhsolve.solvers.whole_numbers.search import SureSearch
 from mhsolve.watch import Stopped, Watch
 
+_FIRST_NODES = 30  # of the search for each type's action, where it only gives a start
+_FEW = (3, 8)  # atoms in each cell, in the first searches
 _WHOLE = 1_000_000  # nonzeros. In a larger program, rows join as they are violated.
 
 
@@ -29,33 +32,44 @@ def best_sure(mechanism: Mechanism, method: str, relaxed: Menu, runner: Runner) 
     if one_each and all(contract.is_sure for contract in menu.contracts):
         return runner.certify(method, mechanism, menu)
 
-    search, held = SureSearch(program, runner, partial(audit, mechanism)), Held(mechanism)
-    held.take(everything(mechanism) if whole_size(mechanism) <= _WHOLE else Keys.priced(prices))
-    every = np.arange(program.blocks)
-    priced = lagrangian(mechanism, prices)
-    values = priced.maximise().value
-    room = values - best_of_pools(mechanism, values, every >= 0)[program.pool]
-    room += dual_bound(mechanism, prices, every >= 0)
-
-    def searched(blocks: Ints) -> float:
-        while True:
-            points, most = search.atoms(blocks, priced.select(blocks), room[blocks])
-            contracts, masses, bound = search.search(held.rows, points, most)
-            if not contracts or held.take(held.violated(contracts, masses)) is None:
-                return bound
-
+    search = SureSearch(program, runner, partial(audit, mechanism))
     if flat := best_flat(mechanism):
         search.offer(flat, np.ones(len(flat)))
     try:
-        searched(np.unique([contract.block for contract in menu.contracts]))
+        # A good menu first: near the best that has one action for each type, and random pay.
+        near = Search(
+            mechanism.changed(sure_choice=False, one_block=True), runner.options, runner.watch
+        )
+        if (start := near.run(whole=False, patience=_FIRST_NODES)).shadow is not None:
+            used = np.array([contract.block for contract in start.contracts])
+            for few in _FEW:
+                _searched(mechanism, search, start.shadow, used, few)
         search.bound = -np.inf
-        bound = searched(every)
+        bound = _searched(mechanism, search, prices, np.arange(program.blocks))
         search.bound = max(search.bound, bound)
         runner.watch.check()
     except Stopped:
         menu.stopped = True
     menu.shadow = _shadow(mechanism, search, runner)
     return search.outcome(method, mechanism, menu)
+
+
+def _searched(
+    mechanism: Mechanism, search: SureSearch, prices: Prices, blocks: Ints, few: int | None = None
+) -> float:
+    """Search among these blocks, and return a bound on what beats the best before."""
+    pool, held = mechanism.program.pool, Held(mechanism)
+    keys = everything(mechanism) if whole_size(mechanism) <= _WHOLE else Keys.priced(prices)
+    held.take(keys.within(blocks))
+    allowed, priced = np.isin(np.arange(len(pool)), blocks), lagrangian(mechanism, prices)
+    values = priced.maximise().value
+    room = values - best_of_pools(mechanism, values, allowed)[pool]
+    room += dual_bound(mechanism, prices, allowed)
+    while True:
+        points, most = search.atoms(blocks, priced.select(blocks), room[blocks], few)
+        contracts, masses, bound = search.search(held.rows, points, most, thorough=few is None)
+        if not contracts or held.take(held.violated(contracts, masses)) is None:
+            return bound
 
 
 def _shadow(mechanism: Mechanism, search: SureSearch, runner: Runner) -> Prices:

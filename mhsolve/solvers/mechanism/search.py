@@ -59,15 +59,15 @@ class Search:
 
     @property
     def gap_is_real(self) -> bool:
-        """Whether a gap would be for want of lotteries or of work, so that no units would close it."""
+        """Whether a gap would be for want of lotteries or of work, and not from scaling."""
         return bool(self._open or self.notes)
 
-    def run(self, whole: bool) -> Menu:
-        """With `whole`, the master has every atom and row from the start."""
+    def run(self, whole: bool, patience: float = np.inf) -> Menu:
+        """With `whole`, the master has every atom and row from the start. `patience` is in nodes."""
         stopped, self._whole, self._last = False, whole, self.root.relaxation
         try:
             self.master.write_out() if whole else self.master.start()
-            self._branch()
+            self._branch(patience)
             self._finish()
         except Stopped:
             stopped = True
@@ -82,12 +82,12 @@ class Search:
         menu.gave_up = not stopped and (program.one_block or program.sure_choice)
         return menu
 
-    def _branch(self) -> None:
+    def _branch(self, patience: float) -> None:
         """It dives until it has a menu, and then takes the highest bound first."""
         program, order, tried = self.mechanism.program, count(), set[bytes]()
         waiting, diving = list[tuple[float, int, _Node]](), [self.root]
         for visited in count():
-            if not (diving or waiting):
+            if not (diving or waiting) or (visited > patience and self.best.contracts):
                 return
             long = visited * self.master.lp.rows > _MOST_WORK * (1 if self.best.contracts else 10)
             if long and self.watch.deadline == np.inf:

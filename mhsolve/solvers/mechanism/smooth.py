@@ -28,14 +28,7 @@ def climb(
 ) -> tuple[list[Contract], Floats, Prices]:
     """It starts with the rows that `prices` find to bind, and takes in those that it violates."""
     held, blocks = Held(mechanism), [contract.block for contract in contracts]
-    local, claims, strategies = Keys.priced(prices)
-    held.take(
-        Keys(
-            local[np.isin(local[:, 0], blocks)],
-            claims,
-            strategies[np.isin(strategies[:, 0], blocks)],
-        )
-    )
+    held.take(Keys.priced(prices).within(np.array(blocks)))
     held.take(held.violated(contracts, masses))
     for _ in range(_MOST_ROUNDS):
         watch.work["sqp"] += 1

@@ -20,6 +20,8 @@ from mhsolve.solvers.whole_numbers.prices import mass_prices
 from mhsolve.solvers.whole_numbers.search import SureSearch
 from mhsolve.watch import Stopped
 
+_FEW = 6  # atoms in each cell, in a first search whose contract rules most of the others out
+
 
 def best_sure(
     program: Program, method: str, relaxed: Solution, runner: Runner
@@ -55,8 +57,11 @@ def _searched(search: SureSearch, multipliers: Multipliers, blocks: Ints) -> flo
         best = np.full(len(program.capacity), -np.inf)
         np.maximum.at(best, program.pool[blocks], values)
         values += dual_bound(program, multipliers) - best[program.pool[blocks]]
-    points, most = search.atoms(blocks, lagrangian, values)
-    return search.search(all_rows(program, blocks), points, most)[2]
+    rows, (points, most) = all_rows(program, blocks), search.atoms(blocks, lagrangian, values)
+    if len(points.cell) > 2 * _FEW * len(blocks) * family.p.shape[2]:
+        search.search(rows, *search.atoms(blocks, lagrangian, values, _FEW), thorough=False)
+        points, most = search.atoms(blocks, lagrangian, values)
+    return search.search(rows, points, most)[2]
 
 
 def _best_block(search: SureSearch, program: Program, relaxed: Solution) -> None:

@@ -25,6 +25,8 @@ from mhsolve.solvers.runner import Runner
 from mhsolve.solvers.whole_numbers.written import written
 
 _MOST_NODES = 2_000  # of one search, unless the user has set a time limit
+_MOST_WORK = 20_000_000  # nodes × nonzeros, likewise
+_FEWEST_NODES = 300  # a search that could not afford these would not close the gap, and is left out
 _MOST_ENTRIES = 3_000_000  # atoms × the rows that each enters; past it the cheapest atoms are kept
 _OBJECTIVE = 1e3  # the objective's unit as HiGHS sees it, which tightens its tolerances
 _LEAST_MASS = 1e-9  # HiGHS's tolerance: a smaller mass is rounding
@@ -42,10 +44,13 @@ class SureSearch:
         self.value, self.scale = -np.inf, 0.0
         self.bound = -np.inf
 
-    def atoms(self, blocks: Ints, lagrangian: Lagrangian, room: Floats) -> tuple[Points, Floats]:
+    def atoms(
+        self, blocks: Ints, lagrangian: Lagrangian, room: Floats, few: int | None = None
+    ) -> tuple[Points, Floats]:
         """The atoms that could be in a better contract, and the most mass that each could have.
 
         `room` (blocks,) is the bound on a contract that gives all its pool's mass to the block.
+        With `few`, each cell keeps only so many of its cheapest, and the search bounds nothing.
         """
         program, (part,) = self.program, self.program.parts
         points, outputs = grid_points(program, blocks), part.p.shape[2]
@@ -58,6 +63,11 @@ class SureSearch:
         gap = room.max() - self.value + _ROUNDING * program.row_units[0]
         most = np.where(cost > gap, gap / cost, 1.0)
         kept = most >= (1 if program.one_block else _LEAST_MASS)
+        if few is not None:
+            order = np.lexsort((cost, points.cell))
+            kept[order[np.arange(len(order)) - points.cell.searchsorted(points.cell) >= few]] = (
+                False
+            )
         width = program.nonzeros // program.variables
         if kept.sum() * width > _MOST_ENTRIES:
             kept &= cost <= np.sort(cost)[_MOST_ENTRIES // width]
@@ -65,9 +75,12 @@ class SureSearch:
         return points.take(kept), most[kept]
 
     def search(
-        self, rows: Rows, points: Points, most: Floats | None = None
+        self, rows: Rows, points: Points, most: Floats, thorough: bool = True
     ) -> tuple[list[Contract], Floats, float]:
-        """The best contracts of these atoms, which are kept if they pass; their masses; a bound."""
+        """The best contracts of these atoms, which are kept if they pass; their masses; a bound.
+
+        Only a `thorough` search goes on until the user's time limit.
+        """
         program, watch = self.program, self.runner.watch
         watch.check("integer program")
         watch.work["integer"] += 1
@@ -76,7 +89,11 @@ class SureSearch:
         matrices, blocks, _, faithful = written(program, rows, points, most)
         unit = rows.unit[0] / _OBJECTIVE
         gap = 0.1 * self.runner.options.tolerance * (self.scale or 1e-3 * rows.unit[0])
-        nodes = _MOST_NODES if watch.deadline == np.inf else None
+        nodes = None
+        if watch.deadline == np.inf or not thorough:
+            nodes = min(_MOST_NODES, 1 + _MOST_WORK // matrices.matrix.nnz)
+            if thorough and nodes < _FEWEST_NODES and self.contracts:
+                return [], np.zeros(0), np.inf
         scaled = matrices._replace(gain=matrices.gain / unit)
         answer = solve_integer(scaled, watch, gap / unit, most_nodes=nodes)
         bound = answer.bound * unit - rows.rhs[0] if faithful else np.inf
