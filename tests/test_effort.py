@@ -190,6 +190,11 @@ def test_sure_pay_from_a_grid():
     assert solved(two_outputs(), {"c.points": 13}).objective == pytest.approx(best, abs=1e-9)
 
 
+def test_sure_pay_from_a_grid_implements_no_other_action():
+    result = solved(two_outputs(implement={"a": 0.2}), {"c.points": 5})
+    assert (result.status, result.contract) == ("stopped", [])
+
+
 def test_a_price_is_the_slope_of_the_value_where_the_action_is_at_a_limit():
     settings = {"e": {"min": 0.05, "max": 0.95}}
     here, poorer = (solved("loan", settings | {"formulation.wealth": w}) for w in (-0.7, -0.7001))

@@ -68,7 +68,9 @@ class EffortAudit:
 def audit_locally(
     program: EffortProgram, choice: Choice, relaxed: bool = False
 ) -> EffortAudit | None:
-    """None if an `always` test rules out an action. If `relaxed`, any class of contract passes."""
+    """None if an action may not be recommended. If `relaxed`, any class of contract passes."""
+    if not program.actions.may_recommend(choice.told):
+        return None
     slate = program.slate(choice.told, choice.setting, choice.told[:0])
     if slate.blocks.min() < 0:
         return None

@@ -76,7 +76,7 @@ def _lattice(vertices: int, parts: int) -> Floats:
 
 @cache
 def _samples(vertices: int) -> tuple[Floats, Floats]:
-    """Weights that crowd toward the vertices that `peaks` names, in order; and the spacing at each."""
+    """Weights in order, which crowd where `peaks` looks closely; and the spacing at each."""
     parts = _PARTS.get(vertices - 1, 2)
     weights = [_lattice(vertices, parts)]
     spacing = [np.full(len(weights[0]), 1 / parts)]

@@ -141,7 +141,7 @@ class Search:
                 return leader if leader is not None and leader.is_settled else None
 
     def follow(self, lead: Duals, level: float) -> Node | None:
-        """Go on from a peak that the samples missed. Returns a node that beats the level, if any."""
+        """Go on from a peak that the samples missed. Returns any node that beats the level."""
         node = self.add(lead)
         self.nodes.remove(node)
         self.nodes.insert(min(self._anchors, len(self.nodes)), node)

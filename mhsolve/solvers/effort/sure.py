@@ -78,8 +78,8 @@ def _neighbours(index: Ints, size: int) -> Ints:
     return (index + np.vstack(moves)).clip(0, size - 1)
 
 
-def _taken(session: Session, choice: Choice) -> Choice | None:
-    """The choice with the action that the agent likes best, where his slope is 0 to the last bit."""
+def _taken(session: Session, choice: Choice) -> Choice:
+    """The choice with the action that the agent likes best, found to the last bit."""
     program, actions = session.program, session.program.actions
     report = session.audited(choice)
     if report is None or not report.temptations or not len(actions.free):
@@ -100,7 +100,7 @@ def _taken(session: Session, choice: Choice) -> Choice | None:
         stops = np.append(ends, actions.corners[axis])
         if abs(stops - told[axis]).min() < actions.beside(axis):
             told[axis] = stops[abs(stops - told[axis]).argmin()]
-    return choice._replace(told=told[None]) if actions.may_recommend(told[None]) else None
+    return choice._replace(told=told[None])
 
 
 def search_schedules(session: Session, start: Choice) -> None:
