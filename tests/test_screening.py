@@ -16,6 +16,7 @@ from mhsolve.certificate.screening import certify
 from mhsolve.planning import build_model
 from mhsolve.program.screening.menu import Menu, Solution
 from mhsolve.solvers.backends import newton_system
+from mhsolve.solvers.screening import rounding, sure
 from mhsolve.watch import Watch
 from tests.stress import screening as stress
 from tests.support import cli, example, optimum, solved
@@ -337,3 +338,12 @@ def test_many_types_are_summarised_and_drawn():
     assert {"x", "utility", "marginal tax on y"} <= {p.get_title() for p in result.plot().axes}
     curves = solved(QUALITY, {"theta.points": 9}).plot().axes
     assert [line.get_label() for line in curves[0].lines] == ["this menu", "first best"]
+
+
+def test_rounding_finds_a_good_sure_menu_where_branching_would_take_long(monkeypatch):
+    monkeypatch.setattr(sure, "sure_menus", lambda *_: [])
+    monkeypatch.setattr(rounding, "_MOST_MOVES", 30)
+    result = solved("income-tax", SURE)
+    untaxed = (np.log(column(result, "parameters", "skill")) - 1 / 3).sum()
+    assert result.status == "feasible" and len(result.contract) == 50
+    assert result.objective - untaxed > 0.75 * (result.bound - untaxed)
