@@ -13,10 +13,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import tomli_w
 
 from mhsolve.errors import ProblemError
 from mhsolve.formula.expression import Expr
+from mhsolve.report.toml import toml_text
 from mhsolve.spec.loader import load, reload
 from mhsolve.spec.overrides import parse_setting
 
@@ -39,7 +39,7 @@ def test_examples_survive_json_toml_and_pickle(name):
     np.testing.assert_allclose(problem.technology.sum(axis=2), 1, atol=2e-12)
     for again in (
         load(json.loads(json.dumps(problem.to_dict(), allow_nan=False))),
-        load(tomllib.loads(tomli_w.dumps(problem.to_dict()))),
+        load(tomllib.loads(toml_text(problem.to_dict()))),
         pickle.loads(pickle.dumps(problem)),
         reload(problem, {}),
     ):
@@ -350,3 +350,13 @@ def test_a_number_that_reaches_only_utilities_and_levels_has_nothing_read_again(
 )
 def test_settings_as_shells_leave_them(typed, meant):
     assert parse_setting(typed) == meant
+
+
+def test_a_problem_written_back_keeps_the_order_that_pairs_its_table():
+    actions = {"z": {"min": 0, "max": 1, "points": 2}, "γ": ["low", "no care"]}
+    table = [[1, 0], [0.75, 0.25], [1e-300, 1.0], [0.5, 0.5]]
+    settings = {"grids.action": actions, "technology.table": table, "solver": {"lp": {}}}
+    settings |= {"title": 'a "b" \\ \n\x7f 😀', "formulation.binding": True}
+    problem = load(PROBLEMS / "karaivanov.toml", settings)
+    again = load(tomllib.loads(toml_text(problem.to_dict())))
+    assert again.action.names == ("z", "γ") and again.document == problem.document
