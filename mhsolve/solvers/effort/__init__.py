@@ -65,6 +65,7 @@ class _Attempt:
             else:
                 outcome = self._certified(False)
         except Stopped:
+            session.offer(self.local.best)
             for node in sorted(search.columns, key=lambda node: -node.value)[:2]:
                 session.offer(node.choice)
             outcome, stopped = self._certified(True), True

@@ -27,7 +27,7 @@ from mhsolve.solvers.refinement.polish import merged
 from mhsolve.watch import Stopped
 
 _MOST_SOLVES = 250  # in one search over the actions
-_GRID = {1: (33, 12), 2: (9, 6), 3: (5,)}  # points along each range, in the grids that give starts
+_GRID = {1: (33, 12), 2: (7,), 3: (4,)}  # points along each range, in the grids that give starts
 _BEFORE_CLIMB = 25  # solves
 _QUICK_CLIMB = 60  # choices of pay
 _COARSE_PAY = 41  # points along each range of pay

@@ -39,7 +39,7 @@ def _flat(search: Search, duals: Duals, contract: Contract) -> Duals:
     slope = _slope(program, duals, contract, step)
     if not abs(slope) > _FLAT * search.scale:
         return duals
-    start = duals.placed(duals.at + np.sign(slope) * step, duals.setting)
+    start = duals.placed(duals.at + np.sign(slope) * step / 10, duals.setting)
     deviations = [search.narrow_hills] if search.is_global else None
     beyond = solve_node(program, start, deviations, search.alone, -np.inf, True, search.watch)
     other = (beyond.ray or beyond.duals).placed(duals.at, duals.setting)
