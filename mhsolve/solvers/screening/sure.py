@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -20,7 +21,7 @@ from mhsolve.solvers.screening.rounding import round_lotteries
 from mhsolve.solvers.screening.search import NEARLY_CLOSED, WARM, Search
 from mhsolve.solvers.screening.whole import sure_menus
 
-_NODES = 3_000  # of an integer search with no time limit
+_NODES = 3_000  # of an integer search with no time limit. With many types they cost more
 _COARSE_NODES = 100  # of one that is only a start
 _COARSE_ATOMS = 6_000
 _FEW_TYPES = 12  # for which the optimum with lotteries is worth finding, as a bound and a start
@@ -36,7 +37,7 @@ def on_grids(search: Search, nodes: int | None = None) -> None:
     """The integer program. The record must have the lottery LP's prices."""
     record, program = search.record, search.program
     if nodes is None and search.options.time_limit is None and search.watch.deadline == np.inf:
-        nodes = _NODES
+        nodes = math.ceil(_NODES * min(1, _FEW_TYPES / program.types) ** 2)
     reference, prices = search.relaxed or (search.starts.guide, None)
     prices = record.solution.prices or prices or Prices(np.eye(1, program.first_lie)[0])
     prices = prices.pruned(program.always_open(prices.lies))
