@@ -105,7 +105,10 @@ class Rows:
             q, report = divmod(row, block.outputs)
             return self.after(family, a, k, q, q, one) + self.after(family, a, k, q, report, -one)
         if isinstance(kind, ByOutput) and kind.held is kind.measure:
-            each = (self.measured(block, kind.measure, int(q[row]), one * x) for x, q in kind.sums)
+            each = (
+                self.measured(block, kind.measure, int(q[row]), one * float(x[row]))
+                for x, q in kind.sums
+            )
             return [term for terms in each for term in terms]
         raise cannot("one of this problem's constraints has no form in intervals")
 

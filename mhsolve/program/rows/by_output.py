@@ -15,10 +15,11 @@ from mhsolve.formula.calculus import enclose
 from mhsolve.program.measure import Measure, Piece
 from mhsolve.program.part import Part
 from mhsolve.program.rows.kind import Atoms, Delivery, RowKind, Term
+from mhsolve.tolerances import SAME_NUMBER
 
-# Each summand's coefficient, and its output in every row (rows,). Results name a row by the
-# outputs of its first and last summands.
-Summands = list[tuple[float, Ints]]
+# Each summand's coefficient, one for all rows or one for each, and its output in every row (rows,).
+# Results name a row by the outputs of its first and last summands.
+Summands = list[tuple[float | Floats, Ints]]
 
 
 class ByOutput(RowKind):
@@ -30,9 +31,12 @@ class ByOutput(RowKind):
         """`grids` are the output variables' points. `sure` says that choices are not random."""
         self.name, self.measure = measure.name, measure
         self.held = measure  # the formula in which solvers hold the rows
-        self.sums = self.summands(grids)
+        self.sums = [(coefficient + np.zeros(len(q)), q) for coefficient, q in self.summands(grids)]
         # A constant in the formula drops out of a difference, and must then not blur it.
-        self.differences = sum(coefficient for coefficient, _ in self.sums) == 0
+        coefficients = np.array([coefficient for coefficient, _ in self.sums])
+        self.differences = bool(
+            (abs(coefficients.sum(0)) <= SAME_NUMBER * abs(coefficients[0])).all()
+        )
         super().__init__(parts, len(self.sums[0][1]))
 
     @abstractmethod
@@ -44,13 +48,13 @@ class ByOutput(RowKind):
             shift = piece.shift
             if self.differences:
                 shift = np.broadcast_to(piece.payoff.net_shift[..., 0], shift.shape)
-            total += sum(coefficient * shift[a, k, q[rows]] for coefficient, q in self.sums)
+            total += sum(weight[rows] * shift[a, k, q[rows]] for weight, q in self.sums)
         return total
 
     def terms(self, a: Ints, k: Ints, rows: Ints) -> list[Term]:
         return [
-            Term(piece.part, piece.curve, coefficient * piece.factor[a, k, q[rows]], q[rows])
-            for coefficient, q in self.sums
+            Term(piece.part, piece.curve, weight[rows] * piece.factor[a, k, q[rows]], q[rows])
+            for weight, q in self.sums
             for piece in self.held.pieces
             if piece.curve is not None
         ]
@@ -58,8 +62,9 @@ class ByOutput(RowKind):
     def audit(self, delivery: Delivery) -> tuple[Floats, Floats]:
         values, sizes = self.measure.by_output(delivery, net=self.differences)
         usual = self.parts[0].p[delivery.action, delivery.setting] @ sizes
-        slack = np.sum([coefficient * values[q] for coefficient, q in self.sums], axis=0)
-        return slack, usual + sizes[self.sums[0][1]]
+        slack = np.sum([weight * values[q] for weight, q in self.sums], axis=0)
+        weight, q = self.sums[0]
+        return slack, abs(weight) * (usual + sizes[q])
 
     def outputs_of(self, row: int) -> dict[str, int]:
         first, *others = (int(q[row]) for _, q in self.sums)
