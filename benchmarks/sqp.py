@@ -11,7 +11,7 @@ import numpy as np
 import unopy
 
 import mhsolve
-from benchmarks.cases import CASES, Case
+from benchmarks.cases import Case
 from mhsolve.arrays import Floats
 from mhsolve.solvers.backends import sqp
 from mhsolve.watch import Watch
@@ -19,7 +19,6 @@ from mhsolve.watch import Watch
 _SURE = {"formulation.lotteries": "none", "c.continuous": True}
 _PROBLEMS = {
     "su-judd": Case("su-judd"),
-    "fifty-outputs": CASES["fifty-outputs-hybrid"],
     "random-pay, deterministic": Case("random-pay", _SURE),
 }
 
