@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from mhsolve.cli import exits
 from mhsolve.cli.delivery import Delivery
 from mhsolve.cli.loading import load_problem
-from mhsolve.report.toml import toml_text
 from mhsolve.report.tools import inspection_document
 from mhsolve.tools.inspection import inspect
 
@@ -16,6 +15,8 @@ def check(file: str, settings: Sequence[str] | None, form: str | None, output: s
     delivery = Delivery(form, output, [file], ("table", "json", "toml"))
     found = inspect(load_problem(file, settings, delivery))
     if delivery.format == "toml":
+        from mhsolve.report.toml import toml_text
+
         delivery.write([toml_text(found["problem"])])
     else:
         delivery.report(lambda: found, lambda: inspection_document(found))

@@ -1,15 +1,15 @@
 """A problem's document as TOML, with every key in its place.
 
-The order of a role's variables decides which row of a table is whose. TOML libraries move the
-keys that hold tables after the others, and would so write another problem.
+The order of a role's variables decides which row of a table is whose. tomli-w moves the keys
+that hold tables after the others, and would so write another problem. It is given one at a time.
 """
 
 from __future__ import annotations
 
-import json
-import re
 from collections.abc import Iterator, Mapping
 from typing import Any
+
+import tomli_w
 
 
 def toml_text(document: Mapping[str, Any]) -> str:
@@ -30,7 +30,7 @@ def _lines(table: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _key(name: str) -> str:
-    return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else _value(name)
+    return tomli_w.dumps({name: 0}).removesuffix(" = 0\n")
 
 
 def _value(value: Any) -> str:
@@ -38,5 +38,4 @@ def _value(value: Any) -> str:
         return f"{{ {', '.join(f'{_key(key)} = {_value(x)}' for key, x in value.items())} }}"
     if isinstance(value, list):
         return f"[{', '.join(map(_value, value))}]"
-    # JSON's numbers, truth values and strings are TOML's too, but that DEL must be escaped.
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", r"\u007f")
+    return tomli_w.dumps({"x": value}).removeprefix("x = ").removesuffix("\n")
