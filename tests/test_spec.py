@@ -16,9 +16,11 @@ import pytest
 
 from mhsolve.errors import ProblemError
 from mhsolve.formula.expression import Expr
+from mhsolve.models.moral_hazard import keys
 from mhsolve.report.toml import toml_text
 from mhsolve.spec.loader import load, reload
 from mhsolve.spec.overrides import parse_setting
+from mhsolve.tools.first_best import first_best
 
 PROBLEMS = Path(__file__).parents[1] / "problems"
 EXAMPLES = sorted(path.stem for path in PROBLEMS.glob("*.toml"))
@@ -360,3 +362,16 @@ def test_a_problem_written_back_keeps_the_order_that_pairs_its_table():
     problem = load(PROBLEMS / "karaivanov.toml", settings)
     again = load(tomllib.loads(toml_text(problem.to_dict())))
     assert again.action.names == ("z", "γ") and again.document == problem.document
+
+
+def test_what_only_a_model_reads_follows_a_changed_parameter(monkeypatch):
+    read = keys.read
+    monkeypatch.setattr(keys, "read", lambda draft: read(draft) | {"own": dict(draft.parameters)})
+    assert reload(example("karaivanov"), {"gamma": 0.25}).own["gamma"] == 0.25
+
+
+def test_a_model_that_cannot_hide_less_has_no_first_best(monkeypatch):
+    plain = dataclasses.replace(keys.KEYS, formulation=())
+    monkeypatch.setattr("mhsolve.tools.first_best.keys_of", lambda _: plain)
+    with pytest.raises(ProblemError, match="defines no first best"):
+        first_best(example("karaivanov"))

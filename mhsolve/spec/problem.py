@@ -202,6 +202,7 @@ class Problem:
     state: Role = Role()
     transition: dict[str, Formula] = field(default_factory=dict)  # by state variable
     endings: tuple[Ending, ...] = ()
+    own: dict[str, Any] = field(default_factory=dict)  # what only its own model reads
     table: TableSource | None = None  # if the technology was read from a file or a data frame
     parsed: dict[str, Expr] = field(default_factory=dict)  # its formulas by text, for a reload
     uses: dict[str, frozenset[str]] = field(default_factory=dict)  # the names at each place

@@ -23,7 +23,7 @@ def with_new_numbers(problem: Problem, overrides: Mapping[str, Any]) -> dict[str
     document, key = problem.document, _LEVELS[problem.formulation.objective]
     level_place, form = f"formulation.{key}", document.get("formulation", {})
     given = {name: _number(value) for name, value in overrides.items()}
-    if None in given.values():
+    if None in given.values() or problem.own:  # which may follow from anything
         return None
     fields: dict[str, Any] = {}
     level = given.pop(level_place, None)

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
-from mhsolve.errors import ProblemError, SolverError
+from mhsolve.errors import ProblemError, SolverError, refusal
 from mhsolve.spec.loader import load, reload
 from mhsolve.spec.problem import Problem
+from mhsolve.spec.schema import keys_of
 
 if TYPE_CHECKING:
     from mhsolve.result import Result
@@ -17,6 +18,8 @@ _FIGURE_SECONDS = 5  # a figure is not worth a longer wait
 
 def first_best(problem: Problem) -> Problem:
     """Its other constraints stay, but pay need follow no `[contract]`."""
+    if not problem.clubs and "information" not in keys_of(problem.model).formulation:
+        raise refusal("model", f'"{problem.model}" defines no first best.')
     places = [f"clubs.{kind.name}" for kind in problem.clubs] or ["formulation"]
     settings: dict[str, Any] = {f"{place}.information": "full" for place in places}
     if problem.pay_rule is not None:  # whose pay was continuous
