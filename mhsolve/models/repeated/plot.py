@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -64,9 +65,9 @@ class _Curves:
         self.states = {name: every[name] for name in thinned(list(every), _MOST_STATES)}
         self.result, self.w = result, (result.roles["promise"] or ["w"])[0]
 
-    def _lines(self, panel: Axes, height: Callable[[Row], float], **style: object) -> None:
+    def _lines(self, panel: Axes, height: Callable[[Row], float], **style: Any) -> None:
         for i, (state, entries) in enumerate(self.states.items()):
-            own = {"color": COLOURS[i], "linestyle": DASHES[i], "label": state} | style
+            own: Row = {"color": COLOURS[i], "linestyle": DASHES[i], "label": state} | style
             own["marker"] = "o" if len(entries) == 1 else None
             panel.plot([e["promise"] for e in entries], list(map(height, entries)), **own)
         panel.set(xlabel=f"promise {self.w}")
@@ -98,7 +99,7 @@ class _Curves:
         if len(outputs) > (2 if several else _MOST_OUTPUTS):
             outputs = [outputs[0], outputs[-1]]
         for i, output in enumerate(outputs):
-            style = {"linestyle": DASHES[i], "label": point(dict(zip(names, output)))}
+            style: Row = {"linestyle": DASHES[i], "label": point(dict(zip(names, output)))}
             if several:
                 panel.plot([], [], color=GREY, **style)
                 style["label"] = ""

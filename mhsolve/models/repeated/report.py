@@ -31,7 +31,7 @@ from mhsolve.spec.problem import Problem
 _PERIODS = (1, 2, 3, 5, 10, 20, 50, 100, 200, 500)
 _MOST_STATES = 4  # whose policy is shown
 _PROMISES_EACH = 7  # shown for each of several states
-_MOST_COLUMNS = 7  # of a table that fits 80 characters
+_WIDTH, _GUTTER = 80, 3  # characters in a line, and between columns
 _LIKELIEST = 8  # nodes of the long run
 
 
@@ -101,11 +101,15 @@ def moments(distribution: dict[str, Any], name: str) -> tuple[Floats, Floats]:
 
 def _tables(key: str, keys: Sequence[Any], columns: dict[str, Sequence[Any]]) -> list[Piece]:
     """One table, or several with the same first column if it would be too wide."""
-    count = -(-len(columns) // (_MOST_COLUMNS - 1))
-    return [
-        table([key, *names], zip(keys, *(columns[name] for name in names)))
-        for names in (some.tolist() for some in np.array_split(list(columns), count))
-    ]
+    for count in range(1, len(columns) + 1):
+        tables = [
+            table([key, *names], zip(keys, *(columns[name] for name in names)))
+            for names in (some.tolist() for some in np.array_split(list(columns), count))
+        ]
+        widths = ([max(map(len, c)) for c in zip(each.header, *each.rows)] for each in tables)
+        if all(sum(own) + _GUTTER * (len(own) - 1) <= _WIDTH for own in widths):
+            break
+    return [*tables]
 
 
 def _policy(result: RepeatedResult) -> list[Piece]:
@@ -141,8 +145,8 @@ def _over_time(result: RepeatedResult) -> list[Piece]:
     periods = [t for t in _PERIODS if t < last] + [last]
     paths: dict[str, Any] = {f"P({name})": chances for name, chances in ended.items()}
     for group in ("state", "promise", "input", "pay", "action"):
-        for name in numeric(found) if (found := result.distributions.get(group)) else ():
-            mean, spread = moments(found, name)
+        for name in numeric(result.distributions[group]) if group in result.distributions else ():
+            mean, spread = moments(result.distributions[group], name)
             paths[f"E[{name}]"] = mean
             if group == "promise" or (group == "pay" and spread.any()):
                 paths[f"sd[{name}]"] = spread

@@ -44,8 +44,7 @@ def simulated(result: RepeatedResult, histories: int, seed: int) -> list[Row]:
         )
         for entry in policy
     }
-    first = result.distributions["promise"], result.distributions.get("state")
-    promise, state = (d["values"][np.argmax(d["probabilities"][0])] if d else {} for d in first)
+    promise, state = _at_first(result, "promise"), _at_first(result, "state")
     ((name, start),), forever, rows = promise.items(), policy[0]["period"] is None, []
     for history, draws in enumerate(np.random.default_rng(seed).random((histories, periods)), 1):
         node = (*state.values(), start)
@@ -59,6 +58,11 @@ def simulated(result: RepeatedResult, histories: int, seed: int) -> list[Row]:
                 break
             node = (*row.get("next_state", {}).values(), row["at"].get(name))
     return rows
+
+
+def _at_first(result: RepeatedResult, group: str) -> Row:
+    found = result.distributions.get(group)
+    return found["values"][np.argmax(found["probabilities"][0])] if found else {}
 
 
 def _policy(result: RepeatedResult) -> list[Row]:

@@ -31,12 +31,12 @@ def contract_rows(
     own = [step.blocks_in(state) for state in range(problem.state.size)]
     drawn = []
     for node, (state, solution) in enumerate(zip(period.nodes.state.tolist(), period.solutions)):
-        for (block, cell, x, share), mass in zip(solution.contracts, solution.masses):
+        for (number, cell, x, share), mass in zip(solution.contracts, solution.masses):
             if len(family.parts) == 2:
                 pay, later = np.nonzero(cell[:, None] + outputs == cell)
                 chosen = np.where([name in steps.later for name in steps.names], x[later], x[pay])
                 cell, x, share = cell[pay], chosen, share[pay] * share[later]
-            drawn.append((node, own[state][block], mass, cell, x, share))
+            drawn.append((node, own[state][number], mass, cell, x, share))
     if not drawn:
         return []
     *headings, cells, choices, shares = zip(*drawn)

@@ -40,7 +40,7 @@ class Routes:
     @cached_property
     def context(self) -> dict[str, Floats]:
         """What `table` needs. Cells that are sure to end borrow the route of one that is not."""
-        going = (self.destination < self.states).any(1)
+        going = np.asarray((self.destination < self.states).any(1))
         route = np.where(going[self.route], self.route, going.argmax())
         found = {_ROUTE: route, _GOING: going[self.route]}
         return {name: _squeezed(values) for name, values in found.items()}
