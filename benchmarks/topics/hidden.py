@@ -82,7 +82,9 @@ CASES = {
     "talent-30": Case("talent", {"talent.points": 30}),
     "talent-sure": Case("talent", {"c.continuous": True, "formulation.lotteries": "none"}),
     "regulation": Case("regulation"),
-    "regulation-lotteries": _case("regulation", {"formulation.lotteries": "all"}),
+    "regulation-lotteries": _case(
+        "regulation", {"formulation.lotteries": "all", "constraints": {}}
+    ),
     "interim-shock": _case("../benchmarks/problems/interim-shock"),
     "farm-credit": _case("../benchmarks/problems/farm-credit"),
 }

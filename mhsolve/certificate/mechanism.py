@@ -139,8 +139,8 @@ def lagrangian(mechanism: Mechanism, prices: Prices, gross: bool = False) -> Lag
     more[cell, slot] = np.bincount(key, size(curves.weight[~same]), len(keys))
     others[cell, slot] = variant
     shape = (len(blocks), mechanism.outputs, -1)
-    weights, variants = (np.hstack(x).reshape(shape) for x in ((weights, more), (variants, others)))
-    return Lagrangian(family.parts, constant, [weights], [variants])
+    weighed, of = (np.hstack(x).reshape(shape) for x in ((weights, more), (variants, others)))
+    return Lagrangian(family.parts, constant, [weighed], [of])
 
 
 def _weighted_strategies(mechanism: Mechanism, prices: Prices) -> tuple[Ints, Floats]:

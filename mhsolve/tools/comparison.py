@@ -54,7 +54,7 @@ def _attempt(
 
 
 def _unsolved(method: str | None, status: str, message: str) -> Row:
-    empty = {"method": method, **dict.fromkeys(_COPIED), "seconds": None, "notes": []}
+    empty: Row = {"method": method, **dict.fromkeys(_COPIED), "seconds": None, "notes": []}
     return empty | {"status": status, "message": message}
 
 
@@ -126,11 +126,17 @@ def compare_regimes(
                 build_model(problem, "stated")  # a fault of the problem's own is raised here
             return variant, _unsolved(None, "not applicable", str(error.faults[0]))
 
-    regimes = getattr(module_of(problem.model, "model"), "regimes", _regimes)(problem)
+    named = getattr(module_of(problem.model, "model"), "regimes", None)
+    keys = keys_of(problem.model).formulation
+    if named is None and not {"hidden", "lotteries"} <= set(keys):
+        raise refusal(
+            "--regimes", "this model defines no regimes. Leave it out to compare methods."
+        )
+    regimes = (named or _regimes)(problem)
     first_best, *_, stated = regimes.values()
     found = {name: solved(settings) for name, settings in regimes.items()}
     against = dict.fromkeys(found, next(iter(found.values())))
-    if "lotteries" in keys_of(problem.model).formulation:
+    if "lotteries" in keys:
         ranges = [grid for grid in problem.choice.grids if grid.is_range and not grid.continuous]
         freed = {f"{grid.name}.continuous": True for grid in ranges}
         found["deterministic"] = solved(stated | freed | {"formulation.lotteries": "none"})
@@ -163,9 +169,10 @@ def _regimes(problem: Problem) -> dict[str, Row]:
     }
     things = [thing for thing, count in counts.items() if thing in hidden and count > 1]
     alone = {f"hidden {thing}": [thing] for thing in things if len(things) > 1}
+    each: dict[str, list[str]] = {"first best": [], **alone, "lotteries": sorted(hidden)}
     return {
         name: {"formulation.hidden": own, "formulation.lotteries": "all"}
-        for name, own in ({"first best": []} | alone | {"lotteries": sorted(hidden)}).items()
+        for name, own in each.items()
     }
 
 

@@ -20,7 +20,7 @@ from tests.random_problems import pick
 from tests.stress.constraints import LINES, lines, slack
 
 KINDS = ("types and actions", "types and actions, continuous", "sure pay on a grid")
-SHARE = 0.08
+SHARE = 0.025
 MOST_STRATEGIES = 600  # after one claim
 AGENT = [
     "sqrt(c) - s * a^2",

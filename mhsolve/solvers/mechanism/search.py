@@ -63,7 +63,7 @@ class Search:
         return bool(self._open or self.notes)
 
     def run(self, whole: bool, patience: float = np.inf) -> Menu:
-        """With `whole`, the master has every atom and row from the start. `patience` is in nodes."""
+        """With `whole`, the master starts with every atom and row. `patience` is in nodes."""
         stopped, self._whole, self._last = False, whole, self.root.relaxation
         try:
             self.master.write_out() if whole else self.master.start()
