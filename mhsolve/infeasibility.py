@@ -54,7 +54,8 @@ def why_infeasible(problem: Problem, chosen: Plan, model: Model, proof: Any, run
         remedy = "Relax one of them"
     if own:
         return f"{own} The obstacle is {conflict}."
-    return f"No contract meets {conflict}{against}. {remedy}, or widen the ranges."
+    which = "contract" if problem.pay_rule is None else "contract of this form"
+    return f"No {which} meets {conflict}{against}. {remedy}, or widen the ranges."
 
 
 def _without_level(problem: Problem) -> Iterator[tuple[str, Problem]]:

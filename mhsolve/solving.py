@@ -16,7 +16,7 @@ from mhsolve.models import module_of
 from mhsolve.models.base import Model
 from mhsolve.planning import Plan, plan
 from mhsolve.program.space import Space
-from mhsolve.result import Interrupted
+from mhsolve.result import Interrupted, Result
 from mhsolve.solvers import Outcome, solver_of
 from mhsolve.solvers.runner import Runner
 from mhsolve.spec.problem import Problem

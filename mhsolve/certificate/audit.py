@@ -6,6 +6,7 @@ against what is at stake, and an incentive conditionally on the recommendation, 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -169,6 +170,27 @@ def _local_violations(block: Block, own: Statement, position: int) -> list[Viola
     return found
 
 
+def _form_violations(
+    program: Program, block: Block, contract: Contract, position: int, terms: Floats | None
+) -> Iterator[Violation]:
+    """Whether it is a contract at all, and of the class that was asked for."""
+    missing = abs(np.bincount(contract.cell, contract.share, block.cells) - 1).max()
+    yield _violation(max(missing, -contract.share.min()), 1, "lottery", position)
+    for part, (q, x, _) in zip(block.family.parts, block.atoms(contract)):
+        if not part.space.contains(x):
+            yield _violation(1, 1, "choice", position)
+        for test in part.region.failed(block.action, block.setting, q, x) if part.region else ():
+            yield _violation(1, 1, "always", position, test)
+    if program.sure_choice and not contract.is_sure:
+        yield _violation(1, 1, "class", position)
+    if (schedule := program.schedule) is not None and terms is not None:
+        due = schedule.choices(block.setting, terms)[contract.cell]
+        scale = abs(due).max() + LEAST_STAKE * block.family.parts[0].space.width.max()
+        yield _violation(abs(due - contract.x).max(), scale, "schedule", position)
+        if not ((schedule.low <= terms) & (terms <= schedule.high)).all():
+            yield _violation(1, 1, "terms")
+
+
 def audit(
     program: Program, contracts: list[Contract], masses: Floats, terms: Floats | None = None
 ) -> Audit:
@@ -184,26 +206,7 @@ def audit(
         scales[block.coupling] += mass * own.sizes
         pools[block.pool] += mass
         found += _local_violations(block, own, position)
-        missing = abs(np.bincount(contract.cell, contract.share, block.cells) - 1).max()
-        found.append(_violation(max(missing, -contract.share.min()), 1, "lottery", position))
-        if not all(
-            part.space.contains(contract.x[i]) for part, i, _ in block.by_part(contract.cell)
-        ):
-            found.append(_violation(1, 1, "choice", position))
-        for part, (q, x, _) in zip(block.family.parts, block.atoms(contract)):
-            failed = part.region.failed(block.action, block.setting, q, x) if part.region else []
-            found += [_violation(1, 1, "always", position, test) for test in failed]
-        if program.sure_choice and not contract.is_sure:
-            found.append(_violation(1, 1, "class", position))
-        if program.schedule is not None and terms is not None:
-            due = program.schedule.choices(block.setting, terms)[contract.cell]
-            scale = abs(due).max() + LEAST_STAKE * block.family.parts[0].space.width.max()
-            found.append(_violation(abs(due - contract.x).max(), scale, "schedule", position))
-            if (
-                not (program.schedule.low <= terms).all()
-                or not (terms <= program.schedule.high).all()
-            ):
-                found.append(_violation(1, 1, "terms"))
+        found += _form_violations(program, block, contract, position, terms)
     if program.one_block and len(contracts) > 1:
         found.append(_violation(1, 1, "class"))
     if program.filled:
