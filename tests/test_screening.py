@@ -200,6 +200,21 @@ def test_prices_without_lotteries_match_finite_differences(source, settings, key
     assert price > 0.01
 
 
+def test_excluded_types_do_not_inflate_the_prices_of_participation():
+    """Lowering everyone's reservation utility by 1 raises every price paid by 1."""
+    prices = solved(QUALITY, {"theta.points": 11}).multipliers["participation"]
+    assert sum(prices.values()) == approx(1)
+
+
+def test_a_kink_that_two_goods_move():
+    """By hand: the types get 1 and 3 of each good, and pay 2 and 8."""
+    goods = {"q.max": 3, "grids.allocation.z": {"min": 0, "max": 3}, "p.max": 20, "theta": [2, 3]}
+    utility = {"agent": "theta * min(q, z) - p", "principal": "p - q / 2 - max(z - 1, 0) - z / 4"}
+    result = solved(QUALITY, goods | SURE | {"utility": utility})
+    assert (result.status, result.objective) == ("optimal", approx(2.5))
+    assert sum(result.multipliers["participation"].values()) >= 1 - 1e-9
+
+
 def test_a_lie_is_priced_in_utility_though_it_is_stated_in_the_index():
     """The top type's condition for c: (mass + the price of his lie) × u′ = λ × mass."""
     result = solved("no-income-effect", {"w": [4, 8]})

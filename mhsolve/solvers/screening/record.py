@@ -131,6 +131,8 @@ class Record:
         is_known = menu is solution.menu and prices is solution.prices
         if judged is None or not (is_known and judged.status == "optimal"):
             judged = self._judge(solution)
+        if solution.shadow is None and self._status(self.audit, self.bound) == "optimal":
+            solution.shadow = solution.prices  # prices that close the gap belong to the menu
         if solution.searched_bound == judged.bound < self.bound:
             solution.notes.append(_SEARCHED)
             if judged.audit is not None and not judged.contradicted:

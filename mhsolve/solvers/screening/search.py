@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -9,11 +10,13 @@ import numpy as np
 
 from mhsolve.arrays import Ints
 from mhsolve.certificate.screening.audit import audit
+from mhsolve.errors import SolverError
 from mhsolve.program.screening.cells import lagrangian
 from mhsolve.program.screening.menu import NO_LIES, Menu, Prices
 from mhsolve.program.screening.program import Screening, in_turns
 from mhsolve.program.screening.stakes import Units
 from mhsolve.solvers.backends.interior import FINE, End, Route, maximise
+from mhsolve.solvers.screening.least_prices import with_least_prices
 from mhsolve.solvers.screening.lies import crosses_twice, neighbouring
 from mhsolve.solvers.screening.linear import LotteryLP
 from mhsolve.solvers.screening.matrix import every_choice
@@ -100,6 +103,9 @@ class Search:
         tidy = problem.prices(end, tidy=True)
         if kept := record.offer(menu, problem.prices(end) if bounding else None, tidy):
             self.lies = np.unique(np.concatenate([self.lies, tidy.lies]), axis=0)
+            with suppress(SolverError):  # the prices that it has are valid too
+                tidy = problem.prices(with_least_prices(problem, end, self.watch), tidy=True)
+            record.solution.shadow = tidy
         if bounding and not record.settled:
             record.offer(record.solution.menu, tidy)
             self._tip()

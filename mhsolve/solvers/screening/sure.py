@@ -82,10 +82,18 @@ def with_ranges(search: Search) -> None:
 
 
 def _with_lotteries(search: Search) -> None:
-    if not search.record.settled:
+    """A bound, and the lotteries' centres. If those all but reach it, a finer bound."""
+    record = search.record
+    for _ in range(2):
+        if record.settled:
+            return
         with suppress(SolverError):  # steep utility can defeat HiGHS, and this is only a bound
             search.lottery_lp(False, _ROUNDS, _ROUGH_GAP)
-        search.record.stage("LP", "with lotteries, for a bound")
+        menu = search.relaxed and search.relaxed[0]
+        improved = menu and record.offer(collapsed(search.program.space, menu, menu.share))
+        record.stage("LP", "with lotteries, for a bound")
+        if not (improved and record.within(NEARLY_CLOSED)):
+            return
 
 
 def _restart(search: Search) -> None:
