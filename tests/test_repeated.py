@@ -89,7 +89,7 @@ def test_bounds_side_by_side_are_those_of_each_promise_alone(name):
         assert np.isinf(side_by_side(step, period.nodes.promise, every)).all()
 
 
-SEARCH = [{"search.points": 5, "w.points": 6}, {}]
+SEARCH = [{"benefit.points": 4, "w.points": 6}, {}]
 
 
 @pytest.mark.parametrize(
@@ -139,6 +139,25 @@ def test_a_cheap_promise_is_not_judged_by_a_costly_one():
     assert result.break_even_promise == approx(3.124706, abs=1e-6)
     wider = solved(WIDE, {"c": {"min": 0.1, "max": 1e12}, "w": [*range(-10, 10, 2), 15, 75, 135]})
     assert wider.status == "optimal" and wider.gap < 1e-7
+
+
+def test_great_patience_and_a_level_leave_the_verdict_alone():
+    assert solved("repeated", {"beta": 0.999, "w.points": 20}).status == "optimal"
+    plain = optimum("repeated", {"w.points": 9})
+    rich = optimum("repeated", {"w.points": 9, "utility.principal": "q - c + 1e6"})
+    assert rich - 1e6 / (1 - 0.8) == approx(plain, abs=1e-7)
+
+
+def test_a_value_of_exactly_zero_is_reached_and_breaks_even():
+    result = solved("unemployment", {"formulation.hidden": []})
+    search = np.linspace(0, 2, 9)
+    stays = np.exp(-0.3 * search)
+    alone = (0.95 * (1 - stays) * 40 - search) / (1 - 0.95 * stays)
+    assert result.iterations < 15 and result.policy[0]["value"] == approx(0, abs=1e-20)
+    # With no benefit, he is then promised at most the last point of the grid that costs nothing.
+    last = max(w for w in np.linspace(31, 38, 29) if w <= alone.max())
+    best = (0.95 * ((1 - stays) * 40 + stays * last) - search).max()
+    assert result.break_even_promise == approx(best)
 
 
 def test_a_constraint_is_priced_as_a_difference_says():

@@ -28,7 +28,7 @@ from mhsolve.solvers.blocks.frontier import solve_together
 from mhsolve.solvers.dynamic.tracing import ROUNDING, Traced
 from mhsolve.solvers.refinement.merge import merge_solution
 from mhsolve.solvers.runner import Runner
-from mhsolve.tolerances import STEEP
+from mhsolve.tolerances import SAME_NUMBER, STEEP
 from mhsolve.watch import Watch
 
 _ENDS = np.array([[0.0, -1.0], [0.0, 1.0]])  # the prices that find the two ends of a frontier
@@ -276,7 +276,7 @@ class FrontierTracer:
                 raise GaveUp
             # An end that leads only by rounding is not worth any loss in the objective.
             for end in (own[level[own].argmin()], own[level[own].argmax()]):
-                level[own[abs(level[own] - level[end]) <= ROUNDING * sizes[end, 1]]] = level[end]
+                level[own[abs(level[own] - level[end]) <= SAME_NUMBER * sizes[end, 1]]] = level[end]
             index, rates = upper_hull(level[own], worth[own])
             nodes = slice(*self.nodes.state.searchsorted([each, each + 1]))
             left = level[own[index[1:-1]]].searchsorted(self.wanted[nodes])

@@ -27,6 +27,7 @@ _MOST_STEPS = 200
 SMALL_LP = 2_000_000  # nonzeros, where one LP serves every promise of a state by warm starts
 _MOST_ROUGH_STEPS, _ROUGH = 15, 1e-5  # of a first guess, and the change at which it will do
 _ROUGH_LP, _WIDEST_STRIDE = 40_000, 25  # its grid is thinned toward these nonzeros, but only so far
+_NOTHING = 1e-25  # of the largest value. One that tends to 0 would otherwise never get there
 _MOST_STALLS = 3  # steps that solve every node, yet do not halve the least residual so far
 _NOISE = 1e5  # margins. A residual that stalls above this is the policy changing, not rounding
 
@@ -152,7 +153,8 @@ class Recursion:
                 traced = self._traced(stage, guess, f"step {self.steps + 1}")
                 latest, self._values = (guess, traced), values
                 change = traced.values + traced.margin - values
-                residual = np.where(change == 0, 0, abs(change) / traced.margin).max()
+                nothing = _NOTHING * abs(traced.values).max()
+                residual = np.where(abs(change) <= nothing, 0, abs(change) / traced.margin).max()
                 if traced.settled and least / 2 < residual and least < _NOISE:
                     stalls += 1
                 if (traced.settled and residual <= 0.5) or stalls == _MOST_STALLS:
@@ -161,6 +163,7 @@ class Recursion:
                 # The value of following this step's policy for ever.
                 chain = Chain(traced.moves, count, nodes.target, targets)
                 values = values + chain.valuation(program.discount)(change)
+                values[abs(values) <= nothing] = 0
         finally:
             if latest is not None:
                 guess, traced = latest

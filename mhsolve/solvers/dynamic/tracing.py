@@ -17,7 +17,7 @@ from mhsolve.solvers.methods import Method
 from mhsolve.solvers.runner import Runner
 from mhsolve.watch import Stopped
 
-ROUNDING = 1e-14  # of a value and its dual bound together, relative to the sizes of their terms
+ROUNDING = 6e-15  # of a value and its dual bound together, relative to the sizes of their terms
 _NEGLECTED = 1e-4  # the share of the tolerance by which a method's bound may exceed its value
 
 
