@@ -7,8 +7,9 @@ import numpy as np
 import mhsolve
 from benchmarks.cases import Case
 
-_DEVIATIONS = 361
+_DEVIATIONS = 121
 _FIRST_LOOKS = 10
+_RAREST = 1e-14  # a smaller chance would only fill the matrix
 _STEP = 1e-3  # for the technology's slope
 
 
@@ -27,7 +28,8 @@ def conic_in_search(problem: mhsolve.Problem, wealth: float = 50) -> float:
 
     def chances(a: np.ndarray) -> np.ndarray:
         heights = density({grid.name: a[:, None], q.name: q.points})
-        return heights / heights.sum(1, keepdims=True)
+        p = heights / heights.sum(1, keepdims=True)
+        return np.where(p > _RAREST, p, 0.0)
 
     def unpaid(a: np.ndarray) -> np.ndarray:
         return agent({grid.name: a, c.name: 0.0})
@@ -38,9 +40,9 @@ def conic_in_search(problem: mhsolve.Problem, wealth: float = 50) -> float:
         *(cp.Parameter(len(q.points), nonneg=s) for s in (True, False)),
     )
     effort, marginal = cp.Parameter(), cp.Parameter()
-    utility = own @ x + effort
+    utility = cp.Variable()
     rows = [x >= 0, x <= np.log1p(c.points[-1] / wealth), slope @ x + marginal == 0]
-    rows += [utility >= problem.formulation.reservation_utility]
+    rows += [utility == own @ x + effort, utility >= problem.formulation.reservation_utility]
     rows += [chances(others) @ x + unpaid(others) <= utility]
     program = cp.Problem(cp.Minimize(own @ cp.exp(x)), rows)
 
