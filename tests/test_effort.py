@@ -202,6 +202,24 @@ def test_a_price_is_the_slope_of_the_value_where_the_action_is_at_a_limit():
     assert here.multipliers["resources"] == pytest.approx(slope, abs=1e-4)
 
 
+def test_prices_at_kinks():
+    kinked_pay = two_outputs("a", "min(c, 0.5 + c / 2) - a^2", objective="agent")
+    del kinked_pay["formulation"]["reservation_utility"]
+    assert solved(kinked_pay, {"q": [1, 4]}).multipliers["resources"] == pytest.approx(
+        0.5, abs=1e-6
+    )
+    # One action alone would allow any price up to 1. A lottery with a = 1 gives utility at 1/3.
+    cost = "c - a / 2 - 1.5 * max(a - 0.5, 0)"
+    kinked_cost = two_outputs("a", cost, reservation_utility=0, lotteries="all")
+    assert 0 <= solved(kinked_cost, {"q": [0, 3]}).multipliers["participation"] <= 1 / 3 + 1e-9
+
+
+def test_what_contracts_can_give_is_said_of_the_continuous_action():
+    result = solved(two_outputs(reservation_utility=3, lotteries="all"))
+    assert result.status == "infeasible"
+    assert f"from 0 to {6**0.5:.10g}" in result.message
+
+
 def test_a_deviation_between_the_scanned_points_is_found():
     spike = "0.1 + 0.6 * a + 0.2 * exp(-((a - 0.31371) / 2e-5)^2)"
     honest = solved(two_outputs(implement={"a": 0.5}))

@@ -74,7 +74,7 @@ class Prover:
         def among(which: Flags, mix: Mix) -> tuple[Floats, Floats]:
             return self._bounds(Intervals._make(x[which] for x in live), mix)
 
-        if (doubted := mesh.has_ray[vertices].any(1)).any():
+        if (doubted := np.asarray(mesh.has_ray[vertices].any(1))).any():
             proofs = among(doubted, mesh.rays_at)
             ends[:, doubted], upper[doubted] = (np.where(x < 0, -np.inf, np.inf) for x in proofs)
         for mix, applies in ((mesh.duals_at, True), (mesh.least_at, mesh.is_abrupt(vertices))):

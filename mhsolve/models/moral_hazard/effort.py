@@ -199,8 +199,10 @@ class ContinuousEffort:
             )
         # The plain model has the words, given the most and the least that contracts can give.
         plain = MoralHazard(on_points(replace(self.problem, pay_rule=None)), self.space)
-        plain._extremes = ends
-        return plain.explain(Solution.empty(Multipliers.zero(plain.program)), solver)
+        answers = iter(ends)  # it asks for the most first
+        return plain.explain(
+            Solution.empty(Multipliers.zero(plain.program)), lambda _: next(answers)
+        )
 
     def read(self, saved: Mapping[str, Any]) -> EffortSolution:
         problem, actions = self.problem, self.program.actions
@@ -211,8 +213,8 @@ class ContinuousEffort:
             key = (*self._saved_action(at, place), base.locate(problem.input, at, place))
             output = base.locate(problem.output, at, place)
             groups[key].append((output, row))
-            choice = base.saved_choice(self.space, at, place)
-            atoms[key].append((output, choice, base.saved_share(row, place)))
+            pay = base.saved_choice(self.space, at, place)
+            atoms[key].append((output, pay, base.saved_share(row, place)))
         keys = np.array(list(groups))
         told, setting = keys[:, :-1], keys[:, -1].astype(int)
         slate = self.program.slate(told, setting, told[:0])

@@ -311,7 +311,8 @@ class EffortProgram:
         blocks = np.where(kept, kept.cumsum() - 1, -1)
         program = replace(program, families=(family,), measured_units=(self.units,))
         lift = program.offset - self.outline.offset
-        return Slate(program, points, blocks, *(rows or (None, None)), lift)
+        obedience, first_order = rows or (None, None)
+        return Slate(program, points, blocks, obedience, first_order, lift)
 
     def slate_for(self, duals: Duals, more: Sequence[Floats] = (), rivals: bool = False) -> Slate:
         """With the deviations that these multipliers price, and some more."""

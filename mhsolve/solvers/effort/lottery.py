@@ -41,15 +41,20 @@ class Mixture:
         best = self._master.floors(prices)[0] - prices @ self._own.target
         return float(best + prices[0] * self._lift)
 
-    def choice(self, nodes: list[Node]) -> Choice:
-        """Its shadow prices are those of the nearest of the nodes that were solved last."""
+    @property
+    def choice(self) -> Choice:
         contracts, masses = self._master.mixture(self._master.shares)
         blocks = [contract.block for contract in contracts]
-        told, setting = self._told[blocks], self._setting[blocks]
-        known = Duals.joined([node.duals for node in nodes])
-        apart = abs(told[:, None] - known.at).sum(2)
-        nearest = np.where(setting[:, None] == known.setting, apart, np.inf).argmin(1)
-        return Choice(told, setting, contracts, masses, known[nearest].placed(told, setting))
+        return Choice(self._told[blocks], self._setting[blocks], contracts, masses)
+
+
+def _priced(search: Search, choice: Choice) -> Choice:
+    """With the multipliers of the nearest nodes, which have the prices that closed the gap."""
+    known = Duals.joined([node.duals for node in search.nodes if node.ray is None])
+    apart = (abs(choice.told[:, None] - known.at) / search.program.actions.width).sum(2)
+    nearest = np.where(choice.setting[:, None] == known.setting, apart, np.inf).argmin(1)
+    shadow = known[nearest].placed(choice.told, choice.setting)
+    return with_free_prices(search, choice._replace(shadow=shadow))
 
 
 def best_lottery(search: Search, single: Choice | None, value: float, most: int) -> Choice | None:
@@ -74,9 +79,9 @@ def best_lottery(search: Search, single: Choice | None, value: float, most: int)
         floor = mixture.floor(prices) / (1 if prices[0] else 2)
     if mixture is None or not mixture.is_feasible:
         return single
-    if value >= mixture.value - 3 * search.accuracy:
-        return single
-    return with_free_prices(search, mixture.choice([n for n in search.nodes if n.ray is None]))
+    if single is not None and value >= mixture.value - 3 * search.accuracy:
+        return _priced(search, single)
+    return _priced(search, mixture.choice)
 
 
 def _depends_on_other(node: Node, prices: Floats) -> bool:

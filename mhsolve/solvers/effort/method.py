@@ -93,7 +93,7 @@ def _start_at(search: Search, ends: list[Choice]) -> None:
 
 def _offer_plainest(session: Session, search: Search, relaxed: Choice, report: EffortAudit) -> None:
     """The choice, or one as good without lotteries between neighbours."""
-    session.offer(relaxed)
+    session.offer(relaxed, is_plainer=True)  # or at least it has the prices of the bound
     own, solution = report.slate.program, report.solution
     is_sure = all(contract.is_sure for contract in relaxed.contracts)
     if len(relaxed.masses) > 1:

@@ -19,7 +19,7 @@ from mhsolve.solvers.effort.node import solve_node
 from mhsolve.solvers.effort.search import Search
 
 _STEP = 1e-6  # of the range
-_FLAT = 1e-3  # a slope across the range, against the objective's scale, that is no kink
+_FLAT = 3e-4  # a slope across the range, against the objective's scale, that is no kink
 
 
 def with_free_prices(search: Search, choice: Choice) -> Choice:
@@ -44,9 +44,10 @@ def _flat(search: Search, duals: Duals, contract: Contract) -> Duals:
     beyond = solve_node(program, start, deviations, search.alone, -np.inf, True, search.watch)
     other = (beyond.ray or beyond.duals).placed(duals.at, duals.setting)
     opposite = _slope(program, other, contract, step)
-    if not slope * opposite < 0:
+    is_flat = beyond.ray is None and abs(opposite) <= _FLAT * search.scale
+    if not (slope * opposite < 0 or is_flat):
         return duals
-    share = slope / (slope - opposite)
+    share = min(slope / (slope - opposite), 1.0)
     mixed = Duals.joined([duals, other]).mixed(np.array([[0, 1]]), np.array([[1 - share, share]]))
     weight = 1 - share if beyond.ray else 1.0  # on the objective, to which a ray gives none
     prices = np.append(1.0, mixed.prices[0, 1:] / weight)[None] if search.alone else duals.prices
