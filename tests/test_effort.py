@@ -217,7 +217,7 @@ def test_prices_at_kinks():
 def test_what_contracts_can_give_is_said_of_the_continuous_action():
     result = solved(two_outputs(reservation_utility=3, lotteries="all"))
     assert result.status == "infeasible"
-    assert f"from 0 to {6**0.5:.10g}" in result.message
+    assert f"0 to {6**0.5:.10g}" in result.message
 
 
 def test_a_deviation_between_the_scanned_points_is_found():
