@@ -18,6 +18,7 @@ from mhsolve.planning import Plan, plan
 from mhsolve.program.space import Space
 from mhsolve.result import Interrupted, Result
 from mhsolve.solvers import Outcome, solver_of
+from mhsolve.solvers.retry import NOTHING_FOUND
 from mhsolve.solvers.runner import Runner
 from mhsolve.spec.problem import Problem
 from mhsolve.spec.result_labels import with_labels
@@ -117,7 +118,7 @@ def _described(
     if certificate.refusal is not None:
         raise ProblemError([certificate.refusal])
     if certificate.status == "failed":
-        raise SolverError("it found neither a contract nor a proof of infeasibility")
+        raise SolverError(NOTHING_FOUND)
     fields = verdict_fields(outcome) | {"size": program.size} | solution.details
     if "bound" in fields or certificate.status == "infeasible":
         fields["certificate"] = certifier(program).saved(program, solution)

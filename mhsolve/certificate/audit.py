@@ -15,6 +15,7 @@ import numpy as np
 from mhsolve.arrays import Floats, Ints
 from mhsolve.certificate.verdict import Violation
 from mhsolve.errors import Fault
+from mhsolve.program import precision
 from mhsolve.program import stakes as at_stake
 from mhsolve.program.block import Block, Contract
 from mhsolve.program.part import Part
@@ -91,8 +92,9 @@ def statement(block: Block, contract: Contract) -> Statement:
             values[:, span], moves[:, span] = at_stake.at_neighbours(payoff, a, k, *both)
             if payoff.grain:
                 size[own[span]] += payoff.grain
-            if payoff.may_underflow and chance @ payoff.underflows(a, k, q, x) > UNSEEN_CHANCE:
-                underflow = payoff.underflow()
+            lost = payoff.may_underflow and chance @ precision.underflows(payoff, a, k, q, x)
+            if lost > UNSEEN_CHANCE:
+                underflow = precision.underflow(payoff)
         likeliest = int(chance.argmax())
         apart = abs(values - values[likeliest])
         net[own] += chance @ values
@@ -153,7 +155,7 @@ def _cancelled(part: Part, variants: Ints, x: Floats) -> Floats:
     return sizes
 
 
-def _violation(amount: float, scale: float, kind: str, *where: int) -> Violation:
+def violation_of(amount: float, scale: float, kind: str, *where: int) -> Violation:
     if not amount <= np.inf:
         return Violation(np.inf, np.inf, kind, where)
     amount = max(float(amount), 0.0)
@@ -166,7 +168,7 @@ def _local_violations(block: Block, own: Statement, position: int) -> list[Viola
     relative = np.where(own.slack >= 0, 0, -own.slack / own.stakes)
     for kind, start in zip(local.kinds, local.starts):
         row = start + int(relative[start : start + kind.count].argmax())
-        found.append(_violation(-own.slack[row], own.stakes[row], "local", position, row))
+        found.append(violation_of(-own.slack[row], own.stakes[row], "local", position, row))
     return found
 
 
@@ -175,20 +177,20 @@ def _form_violations(
 ) -> Iterator[Violation]:
     """Whether it is a contract at all, and of the class that was asked for."""
     missing = abs(np.bincount(contract.cell, contract.share, block.cells) - 1).max()
-    yield _violation(max(missing, -contract.share.min()), 1, "lottery", position)
+    yield violation_of(max(missing, -contract.share.min()), 1, "lottery", position)
     for part, (q, x, _) in zip(block.family.parts, block.atoms(contract)):
         if not part.space.contains(x):
-            yield _violation(1, 1, "choice", position)
+            yield violation_of(1, 1, "choice", position)
         for test in part.region.failed(block.action, block.setting, q, x) if part.region else ():
-            yield _violation(1, 1, "always", position, test)
+            yield violation_of(1, 1, "always", position, test)
     if program.sure_choice and not contract.is_sure:
-        yield _violation(1, 1, "class", position)
+        yield violation_of(1, 1, "class", position)
     if (schedule := program.schedule) is not None and terms is not None:
         due = schedule.choices(block.setting, terms)[contract.cell]
         scale = abs(due).max() + LEAST_STAKE * block.family.parts[0].space.width.max()
-        yield _violation(abs(due - contract.x).max(), scale, "schedule", position)
+        yield violation_of(abs(due - contract.x).max(), scale, "schedule", position)
         if not ((schedule.low <= terms) & (terms <= schedule.high)).all():
-            yield _violation(1, 1, "terms")
+            yield violation_of(1, 1, "terms")
 
 
 def audit(
@@ -197,7 +199,7 @@ def audit(
     """With `terms`, the choices must also be what the program's schedule gives for them."""
     rows, scales = np.zeros((2, len(program.rhs)))
     pools = np.zeros(len(program.capacity))
-    statements, found = [], [_violation(-masses.min(), 1, "mass")]
+    statements, found = [], [violation_of(-masses.min(), 1, "mass")]
     for position, (contract, mass) in enumerate(zip(contracts, masses)):
         block = program.block(contract.block)
         own = statement(block, contract)
@@ -208,9 +210,9 @@ def audit(
         found += _local_violations(block, own, position)
         found += _form_violations(program, block, contract, position, terms)
     if program.one_block and len(contracts) > 1:
-        found.append(_violation(1, 1, "class"))
+        found.append(violation_of(1, 1, "class"))
     if program.filled:
-        found.append(_violation(abs(pools / program.capacity - 1).max(), 1, "mass"))
+        found.append(violation_of(abs(pools / program.capacity - 1).max(), 1, "mass"))
     carried = program.carried
     wanted = program.rhs - carried
     short = np.where(program.equal, abs(rows - wanted), wanted - rows)
@@ -223,7 +225,7 @@ def audit(
     weight = ROUNDING_WEIGHT if program.filled else 1
     scales[1:] += (weight * abs(wanted) + STATED_WEIGHT * abs(carried))[1:]
     missed = (~(short <= 0)).nonzero()[0].tolist()
-    found += [_violation(short[r], scales[r], "row" if r else "value", r) for r in missed]
+    found += [violation_of(short[r], scales[r], "row" if r else "value", r) for r in missed]
     stated = rows + carried
     stated[0] = rows[0] + program.offset
     return Audit(statements, stated, scales, sorted(found, reverse=True), float(rows[0]), blur)

@@ -58,7 +58,7 @@ def block_values(
     if own.own_prices is not None:
         values -= own.own_prices @ program.target
         if margin:
-            values += _rounding(program, own.own_prices)
+            values += rhs_rounding(program, own.own_prices)
     return np.where(np.isnan(values), np.inf, values)
 
 
@@ -74,7 +74,7 @@ def _room(program: Program, blocks: Ints, own: Multipliers, values: Floats) -> F
     return best[program.pool[blocks]] - values
 
 
-def _rounding(program: Program, prices: Floats) -> Floats:
+def rhs_rounding(program: Program, prices: Floats) -> Floats:
     """In prices · rhs, and in the last digit of rhs. A proof of infeasibility gets more room."""
     stated = abs(program.rhs)
     stated[0] = 0
@@ -121,7 +121,7 @@ def combine(program: Program, multipliers: Multipliers, values: Floats) -> float
     return float(program.capacity @ best - multipliers.prices @ program.target)
 
 
-def _admissible(program: Program, multipliers: Multipliers) -> bool:
+def admissible(program: Program, multipliers: Multipliers) -> bool:
     """Whether they have the right signs, and price only rows that the program has."""
     prices, rows, mu = multipliers.prices, multipliers.rows, multipliers.mu
     if multipliers.own_prices is not None:
@@ -142,7 +142,7 @@ def dual_bound(
     program: Program, multipliers: Multipliers | None, proof: Proof | None = None
 ) -> float:
     """An upper bound on the optimum: −∞ if they prove that nothing is feasible, ∞ if useless."""
-    if multipliers is None or not _admissible(program, multipliers):
+    if multipliers is None or not admissible(program, multipliers):
         return np.inf
     counted = ~multipliers.impossible
     if len(claimed := multipliers.impossible.nonzero()[0]):
@@ -153,7 +153,7 @@ def dual_bound(
     bound, prices = combine(program, multipliers, values), multipliers.prices
     if multipliers.own_prices is not None:
         return bound
-    bound += float(_rounding(program, prices))
+    bound += float(rhs_rounding(program, prices))
     if prices[0] != 1:
         return -np.inf if prices[0] == 0 and bound < 0 else np.inf
     return np.inf if np.isnan(bound) else bound

@@ -14,6 +14,7 @@ from mhsolve.certificate.audit import Audit, audit
 from mhsolve.certificate.bound import dual_bound
 from mhsolve.certificate.proof import AFTER_STOP, Proof
 from mhsolve.certificate.verdict import Certificate, verdict
+from mhsolve.program import precision
 from mhsolve.program.program import Program
 from mhsolve.program.solution import Multipliers, Solution
 from mhsolve.tolerances import (
@@ -48,19 +49,19 @@ def certify(
 
     if multipliers is not None and program.carried[1:].any():
         prices = multipliers.prices_of(solution.contracts[0].block)
-        report = _with_last_digits(report, program, prices, tolerance)
+        report = with_last_digits(report, program, prices, tolerance)
     gap, total = bound - report.net_objective, bound + program.offset
     found = verdict(report, total, proved, tolerance, solution.stopped, gap=gap, blur=report.blur)
     underflow = next((own.underflow for own in report.statements if own.underflow), None)
     if found.status == "feasible" and report.scale < NEAR_UNDERFLOW:  # what is better may be 0
         payoffs = (payoff for part in program.parts for payoff in part.payoffs)
-        underflow = next((p.underflow() for p in payoffs if p.may_underflow), underflow)
+        underflow = next((precision.underflow(p) for p in payoffs if p.may_underflow), underflow)
     if underflow is not None:
         return replace(found, status="approximate", refusal=underflow, blurred=True)
     return found
 
 
-def _with_last_digits(report: Audit, program: Program, prices: Floats, tolerance: float) -> Audit:
+def with_last_digits(report: Audit, program: Program, prices: Floats, tolerance: float) -> Audit:
     """A level on a right-hand side is only known to its last digit, and so is the optimum."""
     unknown = 2 * LAST_DIGIT * SUM_ROUNDING * float(abs(prices * program.carried)[1:].sum())
     scales = report.scales.copy()
@@ -132,3 +133,6 @@ def saved_numbers(data: Mapping[str, Any], key: str, count: int, length: int | N
     if ((values < 0) | (values >= count) | (values % 1 != 0)).any():
         raise ValueError(f"'{key}' should hold whole numbers below {count}")
     return values.astype(int)
+
+
+_with_last_digits = with_last_digits

@@ -20,7 +20,7 @@ import numpy as np
 from mhsolve.arrays import Flags, Floats, Ints
 from mhsolve.certificate import bound as lottery_bound
 from mhsolve.certificate import lottery
-from mhsolve.certificate.audit import Audit, _violation
+from mhsolve.certificate.audit import Audit, violation_of
 from mhsolve.certificate.audit import audit as lottery_audit
 from mhsolve.certificate.lottery import saved_array, saved_numbers
 from mhsolve.certificate.proof import AFTER_STOP, Proof
@@ -78,12 +78,12 @@ def audit(mechanism: Mechanism, contracts: list[Contract], masses: Floats) -> Me
         stakes = stakes + abs(over_own(options.effort, options.effort))
         worst = np.where(np.eye(types, dtype=bool), -np.inf, gains / stakes).argmax(1)
         found += [
-            _violation(gains[at], stakes[at], "claim", *at) for at in enumerate(worst.tolist())
+            violation_of(gains[at], stakes[at], "claim", *at) for at in enumerate(worst.tolist())
         ]
     temptations = options.best - options.obeying
     for i, true in enumerate(owner.tolist() if mechanism.misreports else ()):
         if (options.reports[i, true] != np.arange(mechanism.outputs)).any():
-            found.append(_violation(temptations[i, true], scales[i], "strategy", i))
+            found.append(violation_of(temptations[i, true], scales[i], "strategy", i))
     fields: dict[str, Any] = vars(seen) | {"violations": sorted(found, reverse=True)}
     return MenuAudit(**fields, gains=gains, temptations=temptations)
 
@@ -174,7 +174,7 @@ def _admissible(mechanism: Mechanism, prices: Prices) -> bool:
     fixed = ACTION if "output" in hidden else slice(None)
     return bool(
         prices.multipliers.own_prices is None
-        and lottery_bound._admissible(mechanism.program, prices.multipliers)
+        and lottery_bound.admissible(mechanism.program, prices.multipliers)
         and (np.append(prices.claim_prices, prices.strategy_prices) >= 0).all()
         and (prices.claims[:, 0] != prices.claims[:, 1]).all()
         and ("type" in hidden or not len(prices.claims))
@@ -208,7 +208,7 @@ def dual_bound(
     values[allowed] += SUM_ROUNDING * gross.at([abs(curves) for curves in response.curves])
     values[np.isnan(values)] = np.inf
     bound = best_of_pools(mechanism, values, allowed).sum() - coupling @ program.target
-    bound += lottery_bound._rounding(program, coupling)
+    bound += lottery_bound.rhs_rounding(program, coupling)
     if coupling[0] != 1:
         return -np.inf if coupling[0] == 0 and bound < 0 else np.inf
     return np.inf if np.isnan(bound) else float(bound)
@@ -247,7 +247,7 @@ def certify(
     if menu.shadow is not None and program.carried[1:].any():
         prices = menu.shadow.multipliers.prices
         report = replace(
-            report, scales=lottery._with_last_digits(report, program, prices, tolerance).scales
+            report, scales=lottery.with_last_digits(report, program, prices, tolerance).scales
         )
     gap = bound - report.net_objective
     found = verdict(report, total, proof.proved, tolerance, menu.stopped, gap=gap, blur=report.blur)

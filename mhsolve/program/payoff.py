@@ -12,18 +12,17 @@ from typing import Any
 import numpy as np
 
 from mhsolve import limits
-from mhsolve.arrays import Flags, Floats, Ints, distinct_contexts, pick
+from mhsolve.arrays import Floats, Ints, distinct_contexts, pick
 from mhsolve.errors import Fault, ProblemError, refusal
 from mhsolve.formula.calculus import ONE, ZERO, breaks, derivative, enclose, times
 from mhsolve.formula.expression import Expr, as_expr
 from mhsolve.formula.separation import Separated, separate
+from mhsolve.program import precision
 from mhsolve.program.region import Region
 from mhsolve.program.space import Space
-from mhsolve.tolerances import MOST_STAKE, UNDERFLOW, UNSEEN_CHANGE
 
 _UNIT_SHAPE = (1, 1, 1, 1)
 _NO_LEVEL = np.zeros(_UNIT_SHAPE)
-_BESIDE = 1e-6  # of the way to the middle of a range
 _FAR_WORSE = 1e9  # times the largest size of a curve: it deters, and an LP can still hold it
 
 
@@ -64,29 +63,9 @@ class Payoff:
             self._factor(Separated(ONE, formula, ZERO))
             self._is_finite(region)
         self._fill_undefined()
-        if self._may_hide_level():
+        if precision.may_hide_level(self):
             self._take_out_level(region)
-            self._check_resolution()
-
-    def _may_hide_level(self) -> bool:
-        """A quick test, which spares most formulas the search for one."""
-        values = self._sorted_sample
-        top, spread = abs(values[:, -1]), values[:, -1] - values[:, values.shape[1] // 2]
-        if not self.is_constant and (top >= MOST_STAKE * spread).any():
-            return True
-        most = MOST_STAKE * float(spread.min())
-        if abs(self.shift).max() > most:
-            spreads = np.ptp(self.shift, axis=(0, 2))
-            if (abs(self.shift).min((0, 2)) > most + MOST_STAKE * spreads).any():
-                return True
-            most += MOST_STAKE * spreads.max()
-        for node in self.formula.nodes:  # levels that cancel leave no trace in the values
-            if node.op in ("+", "-"):
-                if any(x.op == "constant" and abs(x.value) > max(most, 1) for x in node.args):
-                    return True
-            elif node.op == "^" and _is_tiny_power(node.args[1]):
-                return True
-        return False
+            precision.check_resolution(self)
 
     def _take_out_level(self, region: Region | None) -> None:
         from mhsolve.formula.levels import split
@@ -101,7 +80,7 @@ class Payoff:
         self.rest, self.level = rest, height + _NO_LEVEL
         if any(node.names & set(space.free_names) for node in centred):
             self.grain = float(abs(self.level).max())
-        del self._sorted_sample
+        del self.sorted_sample
         for pieces in (separate(rest, space.names, centred), Separated(ONE, rest, ZERO)):
             self._factor(pieces)
             if self._is_finite(region):
@@ -109,57 +88,9 @@ class Payoff:
                 return
         vars(self).update(as_written)
 
-    def _check_resolution(self) -> None:
-        """Refuse a formula that the choice does change, but by less than a double can hold."""
-        top = float(abs(self.table).max())
-        if self.is_constant or np.ptp(self.table, axis=1).max() > max(
-            UNSEEN_CHANGE * top, UNDERFLOW
-        ):
-            return
-        space = self.space
-        moving = [name for name, axis in zip(space.names, space.axes) if len(axis) > 1]
-        if top < UNDERFLOW:
-            if moving and self.may_underflow:
-                raise ProblemError([self.underflow()])
-        elif not breaks(self.curve, moving) and any(
-            not derivative(self.curve, name).equals(0) for name in moving
-        ):
-            raise refusal(
-                self.place,
-                f"it is {self.table.flat[0]:.10g} at every choice, as far as doubles can tell. "
-                "Take that constant out of the formula, or change the units so that the choice "
-                "matters.",
-            )
-
     @cached_property
     def may_underflow(self) -> bool:
-        """Whether an exponential or a power rounds to 0 somewhere, and the curve with it."""
-        if not any(map(_can_underflow, self.rest.nodes)):
-            return False
-        if abs(self._sorted_sample).min() * abs(self.scale).min() >= UNDERFLOW:
-            return False
-        points = self.space.points(self.space.sample).T[:, :, None, None, None, None]
-        values = {name: x[[0, -1]][:, :, [0, -1]] for name, x in self.context.items()}
-        return bool(np.any(_underflows(self.rest, values | dict(zip(self.space.names, points)))))
-
-    def underflows(self, action: int, setting: int, output: Ints, x: Floats) -> Flags:
-        """Whether that happens at each of these choices, and beside it: log 1 is 0 honestly."""
-        cell, space = (action, setting, output), self.space
-        both = np.stack([x, x + _BESIDE * ((space.low + space.high) / 2 - x)])
-        curves = pick(self.scale, cell) * self.evaluate(pick(self.variant, cell), both)
-        curves = abs(curves + np.zeros((2, 1, 1))).max(0)
-        lost = _underflows(self.rest, self._values(action, setting, output, x))
-        return np.any(lost & (curves < UNDERFLOW) & np.ones((len(x), 1), bool), axis=1)
-
-    def underflow(self) -> Fault:
-        """What to tell the user then."""
-        return Fault(
-            self.place,
-            "it underflows to 0, so that doubles cannot tell one choice from another. With CARA "
-            "utility, keep risk aversion × pay below about 30 across the range of pay: lower the "
-            "coefficient to suit its units, or narrow the range and measure pay from its bottom, "
-            "as in cara(c - 1000, r). With a high power, state pay in units that make it about 1.",
-        )
+        return precision.may_underflow(self)
 
     def _factor(self, pieces: Separated) -> None:
         if pieces.scale.op == "constant" and 0 < abs(pieces.scale.value) < np.inf:
@@ -234,7 +165,7 @@ class Payoff:
         self.floor = -_FAR_WORSE * (self.extent or 1.0)
         self.table = self._tabulate(len(self.table))
         self._fill_undefined()
-        vars(self).pop("_sorted_sample", None)
+        vars(self).pop("sorted_sample", None)
 
     def _fill_undefined(self) -> None:
         """Put numbers in their place, since even a weight of zero would spread a NaN."""
@@ -297,9 +228,9 @@ class Payoff:
 
     def net(self, action: Any, setting: int, output: Ints, x: Floats) -> Floats:
         """The formula less its level, (..., accounts). The audit uses this, and not the factors."""
-        return self.rest(self._values(action, setting, output, x))
+        return self.rest(self.values_at(action, setting, output, x))
 
-    def _values(self, action: Any, setting: int, output: Ints, x: Floats) -> dict[str, Any]:
+    def values_at(self, action: Any, setting: int, output: Ints, x: Floats) -> dict[str, Any]:
         values = {
             name: pick(array, (action, setting, output)) for name, array in self.context.items()
         }
@@ -355,14 +286,14 @@ class Payoff:
         return int(np.all(low >= 0)) - int(np.all(high <= 0))
 
     @cached_property
-    def _sorted_sample(self) -> Floats:
+    def sorted_sample(self) -> Floats:
         """(variants, a few): each curve at points spread over the space, ascending."""
         return np.sort(self.table[:, self.space.sample])
 
     @cached_property
     def unit(self) -> float:
         """How much the curve varies near its top. The bottom can be 1e15 times as far away."""
-        values = self._sorted_sample[len(self.table) // 2]
+        values = self.sorted_sample[len(self.table) // 2]
         drops = values[-1] - values[values < values[-1]]
         return float(min(8 * drops[len(drops) * 7 // 8], drops[0])) if len(drops) else 0.0
 
@@ -373,30 +304,8 @@ class Payoff:
     @cached_property
     def resolution(self) -> float:
         """The smallest size that the curve is seen to take, short of zero."""
-        sizes = abs(np.concatenate([self._sorted_sample, self.table[:, :4]], axis=1))
+        sizes = abs(np.concatenate([self.sorted_sample, self.table[:, :4]], axis=1))
         return float(sizes[sizes > 0].min(initial=self.unit))
-
-
-def _is_tiny_power(power: Expr) -> bool:
-    return power.op == "constant" and 0 < abs(power.value) * MOST_STAKE < 1
-
-
-def _can_underflow(node: Expr) -> bool:
-    """A root cannot: it lies between its argument and 1."""
-    if node.op == "^":
-        return not (node.args[1].op == "constant" and 0 <= node.args[1].value <= 1)
-    return node.op == "exp"
-
-
-def _underflows(expr: Expr, values: Mapping[str, Any]) -> Any:
-    """Where an exponential or a power in the formula is too small for a double, but is not 0."""
-    lost = np.False_
-    for node in expr.nodes:
-        if _can_underflow(node):
-            argument = node.args[0](values)
-            positive = np.isfinite(argument) & ((argument != 0) | (node.op == "exp"))
-            lost = lost | (positive & (abs(node(values)) < UNDERFLOW))
-    return lost
 
 
 def _form(expr: Expr) -> list[tuple[Any, ...]]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from time import perf_counter
@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from mhsolve.arrays import Floats
 from mhsolve.certificate import certifier
 from mhsolve.certificate.bound import dual_bound, perturbed
 from mhsolve.errors import SolverError
@@ -19,13 +18,9 @@ from mhsolve.program.program import Program
 from mhsolve.solvers import Outcome
 from mhsolve.solvers.methods import Method, method_class
 from mhsolve.solvers.refinement.merge import narrowed
+from mhsolve.solvers.retry import NOTHING_FOUND, RANK, attempts, is_settled
 from mhsolve.tolerances import LARGER_PERTURBATIONS
 from mhsolve.watch import Stopped, Watch
-
-Units = tuple[Floats, ...]
-
-_MOST_ATTEMPTS = 8
-_RANK = {"failed": 0, "approximate": 1, "stopped": 2, "feasible": 3, "infeasible": 4, "optimal": 5}
 
 
 class Runner:
@@ -65,24 +60,13 @@ class Runner:
 
     def _run(self, method: str, program: Program) -> Outcome:
         best: Outcome | None = None
-        failure = SolverError("it found neither a contract nor a proof of infeasibility")
-        scaled, fallbacks = program, _other_units(program)
-        for _ in range(_MOST_ATTEMPTS):
-            try:
-                outcome = self._attempt(method, program, scaled)
-            except SolverError as error:
-                failure, units = error, None
-            else:
-                best = outcome if best is None else self._better(program, best, outcome)
-                solution = outcome.solution
-                if solution.final or solution.stopped or solution.gave_up or _settled(best):
-                    break
-                units = _delivered_units(scaled, outcome)
-            if (units := units or next(fallbacks, None)) is None:
+        for outcome in attempts(program, partial(self._attempt, method, program)):
+            best = outcome if best is None else self._better(program, best, outcome)
+            solution = outcome.solution
+            if solution.final or solution.stopped or solution.gave_up or is_settled(best):
                 break
-            scaled = replace(program, measured_units=units)
         if best is None or best.certificate.status == "failed":
-            raise failure
+            raise SolverError(NOTHING_FOUND)
         return self._plainest(program, best) if best.certificate.status == "optimal" else best
 
     def _plainest(self, program: Program, outcome: Outcome) -> Outcome:
@@ -103,7 +87,7 @@ class Runner:
             return self._hand_over(method, program)
         trusted = [part.cells for part in program.parts if not part.cells.misled]
         outcome = self.certify(method, program, solution)
-        if any(cells.misled for cells in trusted) and not (_settled(outcome) or solution.stopped):
+        if any(cells.misled for cells in trusted) and not (is_settled(outcome) or solution.stopped):
             # The proof found a peak that the search had missed. From now on it will find those.
             return self._better(program, outcome, self._attempt(method, program, scaled))
         if outcome.certificate.status == "feasible" and not solution.final:
@@ -143,48 +127,13 @@ class Runner:
         def merit(outcome: Outcome) -> tuple[int, float]:
             status, audit = outcome.certificate.status, outcome.certificate.audit
             if audit is None:
-                return _RANK[status], 0.0
+                return RANK[status], 0.0
             missed = status == "approximate"
-            return _RANK[status], -audit.violations[0].relative if missed else audit.objective
+            return RANK[status], -audit.violations[0].relative if missed else audit.objective
 
         best = max(outcomes, key=merit)
         tightest = min(outcomes, key=lambda outcome: outcome.certificate.bound)
-        if tightest is best or _settled(best):
+        if tightest is best or is_settled(best):
             return best
         joined = replace(best.solution, multipliers=tightest.solution.multipliers)
         return self.certify(best.method, program, joined)
-
-
-def _settled(outcome: Outcome) -> bool:
-    found = outcome.certificate
-    as_good_as_doubles_allow = found.blurred and found.status == "feasible"
-    return (
-        found.status in ("optimal", "infeasible") or as_good_as_doubles_allow or bool(found.refusal)
-    )
-
-
-def _delivered_units(program: Program, last: Outcome) -> Units | None:
-    """The size of what the last contract delivers, if the program's units are far from it."""
-    if last.certificate.audit is None:
-        return None
-    statements, solution = last.certificate.audit.statements, last.solution
-    blocks = np.array([contract.block for contract in solution.contracts])
-    units, far = [program.units(family) for family in program.families], False
-    for family, which, _ in program.by_family(blocks):
-        masses, chosen = solution.masses[which], np.arange(len(blocks))[which]
-        delivered = masses @ [statements[i].variation for i in chosen] / masses.sum()
-        used = units[index := program.families.index(family)]
-        units[index] = np.where(delivered > 0, delivered, used)
-        far |= bool((abs(np.log10(units[index] / used))[1:] > 1).any())
-    return tuple(units) if far else None
-
-
-def _other_units(program: Program) -> Iterator[Units]:
-    """Guesses in turn: the payoffs' whole extent, halfway to that, then finer and coarser."""
-    for power, factor in ((1, 1), (0, 1e-3), (0.5, 1), (0, 1e3)):
-        yield tuple(
-            factor
-            * program.units(f) ** (1 - power)
-            * (f.per_account("extent") + program.units(f)) ** power
-            for f in program.families
-        )

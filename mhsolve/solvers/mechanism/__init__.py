@@ -6,21 +6,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from mhsolve.errors import Fault, NotApplicableError, SolverError
+from mhsolve.errors import Fault, NotApplicableError
 from mhsolve.program.mechanism import Mechanism, Menu, Prices
+from mhsolve.program.program import Program
 from mhsolve.program.sparse import WithRows
 from mhsolve.solvers import Outcome
 from mhsolve.solvers.mechanism.held import Held, everything
 from mhsolve.solvers.mechanism.master import whole_size
 from mhsolve.solvers.mechanism.search import Search
-from mhsolve.solvers.runner import (
-    _MOST_ATTEMPTS,
-    _RANK,
-    Runner,
-    _delivered_units,
-    _other_units,
-    _settled,
-)
+from mhsolve.solvers.retry import RANK, attempts, is_settled
+from mhsolve.solvers.runner import Runner
 
 _HANDED = "The optimum that {method} found needs a lottery, so it handed over to hybrid."
 
@@ -49,33 +44,26 @@ def _centred(mechanism: Mechanism, method: str, runner: Runner) -> Outcome[Menu]
 
 
 def _solved(mechanism: Mechanism, method: str, runner: Runner) -> Outcome[Menu]:
-    """Try again in other units, where scale may have misled the LP."""
-    program, outcomes = mechanism.program, []
-    failure = SolverError("it found neither a contract nor a proof of infeasibility")
-    scaled, fallbacks = mechanism, _other_units(program)
-    for _ in range(_MOST_ATTEMPTS):
-        search = Search(scaled, runner.options, runner.watch)
-        try:
-            menu = search.run(whole=method == "lp")
-        except SolverError as error:
-            failure, units = error, None
-        else:
-            if handed := search.climbed and method != "hybrid":
-                menu.notes.append(_HANDED.format(method=method))
-            outcomes.append(last := runner.certify("hybrid" if handed else method, mechanism, menu))
-            units = _delivered_units(scaled.program, last)
-            if _settled(last) or menu.stopped or search.gap_is_real:
-                break
-        if (units := units or next(fallbacks, None)) is None:
+    outcomes, gap_is_real = [], False
+
+    def attempt(scaled: Program) -> Outcome[Menu]:
+        nonlocal gap_is_real
+        own = mechanism.changed(measured_units=scaled.measured_units)
+        search = Search(own, runner.options, runner.watch)
+        menu, gap_is_real = search.run(whole=method == "lp"), search.gap_is_real
+        if handed := search.climbed and method != "hybrid":
+            menu.notes.append(_HANDED.format(method=method))
+        return runner.certify("hybrid" if handed else method, mechanism, menu)
+
+    for outcome in attempts(mechanism.program, attempt):
+        outcomes.append(outcome)
+        if is_settled(outcome) or outcome.solution.stopped or gap_is_real:
             break
-        scaled = mechanism.changed(measured_units=units)
-    if not outcomes:
-        raise failure
     return max(outcomes, key=_merit)
 
 
 def _merit(outcome: Outcome[Menu]) -> tuple[int, float]:
-    return _RANK[outcome.certificate.status], -outcome.certificate.gap
+    return RANK[outcome.certificate.status], -outcome.certificate.gap
 
 
 def written_out(mechanism: Mechanism, runner: Runner) -> WithRows:
