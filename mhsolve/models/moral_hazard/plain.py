@@ -226,7 +226,7 @@ class MoralHazard:
             f"No contract meets {asked}{' exactly' if form.binding and self.for_principal else ''}."
         )
         if top.audit and bottom.audit:
-            low, high = -bottom.audit.objective, top.audit.objective
+            low, high = 0.0 - bottom.audit.objective, top.audit.objective
             message += f" Contracts can give {what} from {low:.10g} to {high:.10g}."
             if low <= program.rhs[1] <= high:
                 return f'{message} This level needs a lottery over actions: set lotteries = "all".'
