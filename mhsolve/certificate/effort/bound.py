@@ -14,6 +14,7 @@ from mhsolve.program.effort.actions import product
 from mhsolve.program.effort.duals import Duals
 from mhsolve.program.effort.mesh import Mesh
 from mhsolve.program.effort.program import EffortProgram
+from mhsolve.watch import Stopped
 
 _MOST_LOOKS = 12  # at one peak, each three times closer
 _FOLLOWED = 24  # peaks, at each look
@@ -88,12 +89,17 @@ def _sampled(
 ) -> Bound:
     """Each peak that may rise above the level is followed until it is known."""
     simplices = np.take_along_axis(simplices, np.argsort(-heights[simplices]), axis=1)
-    found = peaks(program, mesh, simplices)
+    try:
+        found = peaks(program, mesh, simplices, proof.watch)
+    except Stopped:
+        return Bound(np.inf, True)
     for _ in range(_MOST_LOOKS):
         level = max(level, found.values.max())
         doubt = (found.values + found.drop > level + proof.accuracy) & (found.drop > proof.accuracy)
-        if not doubt.any() or proof.watch.expired():
+        if not doubt.any():
             break
+        if proof.watch.expired():
+            return Bound(float((found.values + found.drop).max()), False)
         live = np.flatnonzero(doubt)[np.argsort(-found.values[doubt])[:_FOLLOWED]]
         nearer = closer(program, mesh, simplices[live], Peaks._make(x[live] for x in found))
         for old, new in zip(found, nearer):

@@ -19,10 +19,12 @@ from mhsolve.certificate.proof import Proof
 from mhsolve.program.effort.duals import Duals
 from mhsolve.program.effort.mesh import Mesh
 from mhsolve.program.effort.program import EffortProgram
+from mhsolve.watch import Watch
 
 _PARTS = {1: 8, 2: 4, 3: 3}  # into which samples cut an edge, by the number of ranges
 _NEAR_VERTEX = 8.0 ** -np.arange(2, 6)  # a peak beside a solved node is this narrow
 _AT_ONCE = 500  # recommendations in one slate
+_BETWEEN_CHECKS = 250  # samples, between looks at the clock
 _ZOOM = 3  # each closer look is this many times narrower
 
 
@@ -107,12 +109,15 @@ def _best(values: Floats, weights: Floats, spacing: Floats) -> Peaks:
     return Peaks(top, weights[each, best], spacing[each, best], drop)
 
 
-def peaks(program: EffortProgram, mesh: Mesh, simplices: Ints) -> Peaks:
+def peaks(program: EffortProgram, mesh: Mesh, simplices: Ints, watch: Watch) -> Peaks:
     """Look at each simplex, and closely beside its first vertex, or both ends of an interval."""
     weights, spacing = _samples(simplices.shape[1])
     shape = (len(simplices), len(weights))
     every = np.broadcast_to(weights, (*shape, simplices.shape[1]))
-    values = _heights(program, mesh, simplices, every)
+    values, step = np.empty(shape), max(_BETWEEN_CHECKS // len(weights), 1)
+    for some in (slice(i, i + step) for i in range(0, len(simplices), step)):
+        watch.check()
+        values[some] = _heights(program, mesh, simplices[some], every[some])
     found = _best(values, every, np.broadcast_to(spacing, shape))
     if simplices.shape[1] == 2:  # a parabola says better where the top is
         best = weights[:, 0].searchsorted(found.weights[:, 0])[:, None] + np.array([-1, 0, 1])

@@ -60,6 +60,8 @@ class _Attempt:
             self._solve()
             for _ in range(_MOST_LEADS):
                 outcome = self._certified(False)
+                if outcome.certificate.status not in ("optimal", "infeasible"):
+                    self.runner.watch.check()
                 if not self._follow(outcome):
                     break
             else:

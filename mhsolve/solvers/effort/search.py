@@ -193,7 +193,7 @@ class Search:
         keys = [tuple(nodes[i] for i in simplex) for simplex in simplices.tolist()]
         if new := [i for i, key in enumerate(keys) if key not in self._peaks]:
             self.watch.work["envelope"] += 1
-            found = peaks(self.program, mesh, simplices[new])
+            found = peaks(self.program, mesh, simplices[new], self.watch)
             for row, i in enumerate(new):
                 self._peaks[keys[i]] = Peaks._make(x[row : row + 1] for x in found)
         self._peaks = {key: self._peaks[key] for key in keys}
