@@ -26,6 +26,9 @@ from tests.support import ROOT, cli, example, optimum, solved
 
 AUTARKY = -0.08100118
 LATE = {"formulation.initial_promise": 5, "formulation.history": 1000}
+LABELLED = {"k": ["low", "high"], "formulation.initial_state.k": "low", "transition.k": "k"}
+LABELLED |= {"utility.principal": "q - c", "technology.density": "1", "w": [0, 99]}
+LABELLED |= {"formulation.periods": 1}
 SMALL_FIRM = {"w.points": 6, "c.points": 6}
 WIDE = {
     "model": "repeated",
@@ -273,6 +276,7 @@ def test_a_pile_on_an_end_of_the_grid_is_warned_of_unless_it_is_a_real_limit():
         ("repeated", {"w": [30, 40]}, "from 10 to 25"),
         ("repeated", {"w": [30, 40], "formulation.periods": 2}, "from 3.6 to 9"),
         ("repeated", {"w": [10, 14], "formulation.initial_promise": 24}, "from 10 to 16.2"),
+        ("capital", LABELLED, "in the state k = low"),
         ("village", {"w": [1, 2]}, "from -0.0810012 to -0.0531899"),
         ("repeated", {"w.points": 4, "constraints.always.rich": "c > 9"}, "always.rich"),
     ],

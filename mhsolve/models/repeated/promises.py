@@ -24,6 +24,14 @@ _BETWEEN = 17  # promises in each state's range during that search
 _STEADY = 1e-6  # relative change in the rate at which an end converges, or in the end itself
 
 
+def state_words(problem: Problem, state: int) -> str:
+    labels = problem.labels
+    return ", ".join(
+        f"{name} = {labels[name][int(x)]}" if name in labels else f"{name} = {x:.10g}"
+        for name, x in problem.state.at(state).items()
+    )
+
+
 def dropped(problem: Problem, program: DynamicProgram, policy: Policy) -> list[str]:
     grid, periods = program.promises, policy.periods
     if program.horizon is not None:
@@ -85,7 +93,7 @@ def why_unkeepable(
 ) -> str:
     (state, promise), grid = program.start, program.promises
     possible, _ = possible_nodes(program, proof.limits)
-    where = f" in the state {base.spelt(problem.state.at(state))}" if problem.state.grids else ""
+    where = f" in the state {state_words(problem, state)}" if problem.state.grids else ""
     try:
         low, high = _reach(program.step(possible[0]), solver)[state]
     except Stopped:
@@ -109,10 +117,8 @@ def why_unkeepable(
         ranges = _ranges_off_the_grid(steps, program, solver) if len(grid) else None
     if ranges is None:
         return f"{message} {remedy}"
-    first, every = (
-        ranges[-1][state],
-        np.concatenate(ranges if program.horizon is None else ranges[:-1] or ranges),
-    )
+    later = ranges if program.horizon is None else ranges[:-1] or ranges
+    first, every = ranges[-1][state], np.concatenate(later)
     every = every[every[:, 0] <= every[:, 1]]
     if first[0] > first[1]:
         return f"No contract meets the constraints{where}, whatever is promised. Relax one."
@@ -167,14 +173,9 @@ def _ranges_off_the_grid(
     for _ in range(_MOST_ROUNDS):
         after = before(ranges)
         change = np.where(after == ranges, 0, after - ranges)
-        if (
-            np.all(
-                abs(change)
-                <= _STEADY * (1 - steps.discount) * abs(after[np.isfinite(after)]).max(initial=0)
-            )
-            and np.isfinite(change).all()
-        ):
-            return [after]
+        error = _STEADY * abs(after[np.isfinite(after)]).max(initial=0)
+        if np.all(abs(change) <= error * (1 - steps.discount)):
+            return [np.where(abs(after) <= error, 0.0, after)]
         rate, last_rate = np.where(change == 0, 0, change / moved), rate
         ranges, moved = after, change
         if np.all(abs(rate - last_rate) <= 1e-3 * (1 - rate)):  # Aitken: skip most of the way
