@@ -221,6 +221,9 @@ class Search:
                 share, is_doubted = self._toward_edge(*vertices)
             weights = np.array([[1 - share, share]])
         start = mesh.duals_at(simplex[None], weights)
+        apart = abs(mesh.duals.at[simplex] - start.at) / self.program.actions.width
+        if apart.max(1).min() < _NARROWEST:  # the peak is a node's own inexactness
+            return None
         is_wide = size > _WIDE and vertices[-1].ray is None
         node = self.add(start, self._far_below(level) if is_wide else -np.inf, is_doubted)
         if size < _BLURRED and node.duals.size[0] > _EXPLODED * start.size[0] > 0:
