@@ -213,6 +213,7 @@ def test_a_kink_that_two_goods_move():
     result = solved(QUALITY, goods | SURE | {"utility": utility})
     assert (result.status, result.objective) == ("optimal", approx(2.5))
     assert sum(result.multipliers["participation"].values()) >= 1 - 1e-9
+    assert result.types["theta=2"]["marginal_taxes"] == [{"q": None, "z": None}]
 
 
 def test_a_lie_is_priced_in_utility_though_it_is_stated_in_the_index():

@@ -8,8 +8,21 @@ import numpy as np
 
 from mhsolve.arrays import Floats
 from mhsolve.formula.calculus import derivative
+from mhsolve.formula.expression import Expr
 from mhsolve.program.screening.menu import Menu
 from mhsolve.program.screening.program import Screening
+
+_ASIDE = 1e-7  # of a variable's size: a kink this near is the bundle's own
+_KINK = 1e-3  # of a slope: it changes by more only at a kink
+
+
+def _slope(program: Screening, menu: Menu, name: str, slope: Expr) -> Floats:
+    """NaN at a kink, where there is no one rate of substitution."""
+    space, i = program.space, program.space.names.index(name)
+    x = np.stack([menu.x] * 3)
+    x[..., i] *= np.array([[1], [1 - _ASIDE], [1 + _ASIDE]])
+    here, one, other = program.values(slope, menu.holder, np.clip(x, space.low, space.high))
+    return np.where(abs(one - other) > _KINK * (abs(one) + abs(other)), np.nan, here)
 
 
 class Wedges:
@@ -20,7 +33,7 @@ class Wedges:
             for side in (program.principal, program.agent)
         ]
         self.principal, self.agent = (
-            {name: program.values(slope, menu.holder, menu.x) for name, slope in side.items()}
+            {name: _slope(program, menu, name, slope) for name, slope in side.items()}
             for side in self._slopes
         )
 

@@ -28,6 +28,7 @@ _INSIDE = 1e-2  # the furthest that a start is moved from its bounds
 _SHORTEST = 1e-4  # of the longest step: a line search goes no further
 _PATIENCE = 80  # steps without progress
 _LATE = 1e-7  # a barrier below which a quarter as many show that it is stuck
+_REOPENED = 1e-8  # the least barrier once a violated row has come, or the steps would jam
 _NEAR = 1e-5  # an error at which it is plain which maximum is being reached
 _LONGEST_WAIT = 4  # steps
 _MOST_PRICE = 1e11  # a multiplier beyond this shows that the rows cannot be met from here
@@ -173,6 +174,8 @@ class _Run:
         if (kept := self.problem.revise(now.x, now.c, self._eased)) is None:
             return False
         now.f, now.c = self._values(now.x)
+        if not self.route.ease and (now.c[kept.sum() :] < 0).any():
+            self.mu = max(self.mu, _REOPENED)
         slack = np.maximum(abs(now.c[kept.sum() :]), self.mu)
         rows, bounds = slice(self.rows), slice(self.rows, None)
         now.slack = np.concatenate([now.slack[rows][kept], slack, now.slack[bounds]])

@@ -88,12 +88,14 @@ class Search:
         if end.beaten:
             return False
         kept = self._offer(*found, bounding)
-        if not (end.error <= _EXACT or record.done):
-            # It stalls where the barrier fell too soon, or where slopes are infinite at an end, as
-            # for a type who gets nothing. So it goes on with such choices held.
-            route = route._replace(barrier=_RESUMED, most_steps=WARM.most_steps)
-            if again := self.solved(self.program, menu, problem.lies, guide, route, settling=True):
-                kept |= self._offer(*again, bounding)
+        # It stalls where the barrier fell too soon, or where slopes are infinite at an end, as for
+        # a type who gets nothing. Holding such choices cures both, but spoils the bound's prices.
+        route = route._replace(barrier=_RESUMED, most_steps=WARM.most_steps)
+        for held in (False, True) if bounding else (True,):
+            if end.error <= _EXACT or record.done:
+                break
+            if again := self.solved(self.program, menu, problem.lies, guide, route, settling=held):
+                kept, end = self._offer(*again, bounding) or kept, again[2]
         return kept
 
     def _offer(self, menu: Menu, problem: SmoothProblem, end: End, bounding: bool) -> bool:
