@@ -17,7 +17,7 @@ from benchmarks.cases import Case
 
 TIME_OUT = 300  # seconds, for one side of one case
 MEMORY = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 3 // 4  # of address space
-_BUDGET = 3.0  # seconds of repeats, of which there are at least three unless one takes a minute
+_BUDGET = 3.0  # seconds of repeats, of which there are at least three unless one takes ten
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,7 @@ def _clear_caches() -> None:
 
 def _repeated(work: Callable[[], float]) -> Measure:
     times: list[float] = []
-    while not times or (times[0] < 60 and (len(times) < 3 or sum(times) < _BUDGET)):
+    while not times or (times[0] < 10 and (len(times) < 3 or sum(times) < _BUDGET)):
         _clear_caches()
         started = perf_counter()
         answer = work()

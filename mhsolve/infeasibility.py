@@ -42,6 +42,9 @@ def why_infeasible(problem: Problem, chosen: Plan, model: Model, proof: Any, run
     if not problem.constraints:
         return own or model.explain(proof, solver)
 
+    if runner.watch.expired():
+        return own or "No contract meets the constraints. There was no time to find which conflict."
+
     names = [f"{c.kind}.{c.name}" for c in problem.constraints]
     against = ""
     for words, relaxed in _without_level(problem):

@@ -133,6 +133,3 @@ def saved_numbers(data: Mapping[str, Any], key: str, count: int, length: int | N
     if ((values < 0) | (values >= count) | (values % 1 != 0)).any():
         raise ValueError(f"'{key}' should hold whole numbers below {count}")
     return values.astype(int)
-
-
-_with_last_digits = with_last_digits

@@ -18,6 +18,7 @@ from mhsolve.program.rows.truth_telling import Lies
 from mhsolve.program.solution import Solution
 from mhsolve.program.space import Space
 from mhsolve.spec.problem import Problem, Role
+from mhsolve.spec.reader import describe_point
 from mhsolve.tolerances import NEGLIGIBLE_PRICE
 
 if TYPE_CHECKING:
@@ -115,8 +116,8 @@ def action_positions(problem: Problem) -> Floats:
     return np.column_stack([*problem.action.columns().values()] or [np.zeros(1)])
 
 
-def spelt(at: Mapping[str, float]) -> str:
-    return ", ".join(f"{name} = {value:.10g}" for name, value in at.items())
+def spelt(problem: Problem, at: Mapping[str, float]) -> str:
+    return describe_point(at, problem.labels)
 
 
 def outcome_rows(
@@ -185,9 +186,9 @@ def strategy_named(problem: Problem, action: int, misreports: Sequence[tuple[int
 def strategy_words(
     problem: Problem, told: int, action: int, misreports: Sequence[tuple[int, int]]
 ) -> str:
-    steps = [] if action == told else [f"deviating to {spelt(problem.action.at(action))}"]
+    steps = [] if action == told else [f"deviating to {spelt(problem, problem.action.at(action))}"]
     at = problem.output.at
-    if lies := [f"{spelt(at(r))} after {spelt(at(q))}" for q, r in misreports]:
+    if lies := [f"{spelt(problem, at(r))} after {spelt(problem, at(q))}" for q, r in misreports]:
         steps.append(f"reporting {' and '.join(lies)}")
     return " and then ".join(steps)
 

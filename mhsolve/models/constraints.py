@@ -259,8 +259,10 @@ def local_fault(problem: Problem, block: Block, violation: Violation) -> str:
         return f"a choice fails the constraint {names[number]}"
     kind, row = block.family.local.find(number)
     if kind is block.family.obedience:
-        return f"the agent gains {by} by deviating to {base.spelt(problem.action.at(row))}"
-    outputs = {key: base.spelt(at) for key, at in outputs_named(problem, kind, row).items()}
+        return f"the agent gains {by} by deviating to {base.spelt(problem, problem.action.at(row))}"
+    outputs = {
+        key: base.spelt(problem, at) for key, at in outputs_named(problem, kind, row).items()
+    }
     if "reports" in outputs:
         return f"after {outputs['at']}, the agent gains {by} by reporting {outputs['reports']}"
     if isinstance(kind, Lies):

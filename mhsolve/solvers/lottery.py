@@ -46,7 +46,7 @@ def solve(program: Program, method: str, runner: Runner) -> Outcome[Solution]:
 
 
 def _closed(outcome: Outcome[Solution], program: Program, runner: Runner) -> Outcome[Solution]:
-    """SQP stops short on a ridge or in a wide range. If lotteries do not help there, dw is exact."""
+    """SQP stops short on a ridge or in a wide range. Unless lotteries help, dw is exact there."""
     found = outcome.certificate
     if found.status != "feasible" or found.audit is None or found.gap > _NEARLY * found.audit.scale:
         return outcome

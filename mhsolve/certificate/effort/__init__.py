@@ -10,7 +10,7 @@ import numpy as np
 
 from mhsolve.certificate.effort.audit import EffortAudit, audit_fully
 from mhsolve.certificate.effort.bound import Bound, bound
-from mhsolve.certificate.lottery import _with_last_digits, saved_array, saved_numbers
+from mhsolve.certificate.lottery import saved_array, saved_numbers, with_last_digits
 from mhsolve.certificate.proof import Proof
 from mhsolve.certificate.verdict import Certificate, verdict
 from mhsolve.program.effort.duals import Duals
@@ -41,7 +41,7 @@ def certify(
         if solution.mesh is not None:
             nodes, told = solution.mesh.duals, solution.choice.told[0]
             prices = nodes.prices[abs(nodes.at - told).sum(1).argmin()]
-            local = _with_last_digits(report.local, report.slate.program, prices, tolerance)
+            local = with_last_digits(report.local, report.slate.program, prices, tolerance)
             report = replace(report, local=local)
         reached, scale = report.net_objective, report.scale
     found = Bound(np.inf, True)

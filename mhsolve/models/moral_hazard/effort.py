@@ -193,7 +193,7 @@ class ContinuousEffort:
         ends = [solver(program.mapped(partial(extreme, account=account, sign=s))) for s in (1, -1)]
         if ends[0][1].status == "infeasible":
             return (
-                f"No contract can implement {base.spelt(form.implement)}: whatever the pay, the "
+                f"No contract can implement {base.spelt(self.problem, form.implement)}: whatever the pay, the "
                 "agent does better with another action. Implement another, or widen the "
                 "compensation range."
             )
@@ -256,7 +256,7 @@ class ContinuousEffort:
         fault = ""
         if violation.kind == "deviation":
             best = actions.named(report.temptations[violation.where[0]].points[0])
-            fault = f"the agent gains {by} by deviating to {base.spelt(best)}"
+            fault = f"the agent gains {by} by deviating to {base.spelt(self.problem, best)}"
         elif violation.kind == "local" and slate.first_order is not None:
             kind, row = slate.program.families[0].local.find(violation.where[1])
             if kind is slate.first_order:
@@ -268,4 +268,4 @@ class ContinuousEffort:
         position = violation.where[0]
         told = actions.named(slate.points[position])
         told |= self.problem.input.at(solution.choice.setting[position])
-        return f"told to take {base.spelt(told)}, {fault}"
+        return f"told to take {base.spelt(self.problem, told)}, {fault}"

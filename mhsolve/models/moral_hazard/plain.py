@@ -87,7 +87,7 @@ def paying_deviation(
     problem: Problem, program: Program, solution: Solution, violation: Violation
 ) -> str:
     block = program.block(solution.contracts[violation.where[0]].block)
-    told = base.spelt(recommended(problem, block))
+    told = base.spelt(problem, recommended(problem, block))
     return f"told to take {told}, {local_fault(problem, block, violation)}"
 
 
@@ -221,7 +221,7 @@ class MoralHazard:
             asked += f"{-form.wealth + 0.0:.10g}"
             what, remedy = "the principal an expected utility", "wealth"
         if form.implement:
-            what = f"{what}, when they implement {base.spelt(form.implement)},"
+            what = f"{what}, when they implement {base.spelt(self.problem, form.implement)},"
         message = (
             f"No contract meets {asked}{' exactly' if form.binding and self.for_principal else ''}."
         )
@@ -236,10 +236,13 @@ class MoralHazard:
     def _unimplementable(self, proof: Multipliers) -> str:
         rows, mu = proof.of(0)
         rows, mu = (x[rows < self.problem.action.size] for x in (rows, mu))
-        rivals = [base.spelt(self.problem.action.at(b)) for b in rows[np.argsort(-mu)][:4].tolist()]
+        rivals = [
+            base.spelt(self.problem, self.problem.action.at(b))
+            for b in rows[np.argsort(-mu)][:4].tolist()
+        ]
         rival = rivals[0] if len(rivals) == 1 else f"one of {'; '.join(rivals)}"
         return (
-            f"No contract can implement {base.spelt(self.problem.formulation.implement)}: whatever "
+            f"No contract can implement {base.spelt(self.problem, self.problem.formulation.implement)}: whatever "
             f"the pay, the agent does better with {rival}. Implement another action, or widen the "
             "compensation range."
         )

@@ -262,7 +262,9 @@ class WithTypes:
             if not leaf.multipliers.prices[0]
             for true, claimed in leaf.claims.tolist()
         ]
-        implement = f" that implements {base.spelt(form.implement)}" if form.implement else ""
+        implement = (
+            f" that implements {base.spelt(self.problem, form.implement)}" if form.implement else ""
+        )
         if not any(not leaf.multipliers.prices[0] for leaf in leaves) and program.sure_choice:
             return (
                 f"No menu{implement} meets the constraints with sure pay on this grid, though one "
@@ -317,7 +319,7 @@ class WithTypes:
             true, claimed = violation.where
             blocks = [program.block(contract.block) for contract in menu.contracts]
             steps = [
-                f"told to take {base.spelt(self.told(block))}, {words}"
+                f"told to take {base.spelt(self.problem, self.told(block))}, {words}"
                 if self.told(block)
                 else words
                 for i, block in enumerate(blocks)
@@ -334,7 +336,7 @@ class WithTypes:
             )
         else:
             words = local_fault(self.problem, block, violation)
-        told = f" told to take {base.spelt(at)}" if (at := self.told(block)) else ""
+        told = f" told to take {base.spelt(self.problem, at)}" if (at := self.told(block)) else ""
         return f"for type {self.names[block.pool]}{told}, {words}"
 
     def _strategy(self, menu: Menu, position: int, true: int) -> str:
