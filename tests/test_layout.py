@@ -28,7 +28,7 @@ MAY_IMPORT = {
     "spec": {"formula", "models"},  # of models, only the table and the keys: see below
     "models": {"formula", "spec", "program", "certificate", "report", "result"},
     "report": {"formula", "spec", "models"},
-} | {name: set() for name in PLAIN}
+} | {name: set() for name in sorted(PLAIN)}
 SOURCES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for path in (ROOT / "mhsolve").rglob("*.py")

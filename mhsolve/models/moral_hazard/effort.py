@@ -193,9 +193,9 @@ class ContinuousEffort:
         ends = [solver(program.mapped(partial(extreme, account=account, sign=s))) for s in (1, -1)]
         if ends[0][1].status == "infeasible":
             return (
-                f"No contract can implement {base.spelt(self.problem, form.implement)}: whatever the pay, the "
-                "agent does better with another action. Implement another, or widen the "
-                "compensation range."
+                f"No contract can implement {base.spelt(self.problem, form.implement)}: whatever "
+                "the pay, the agent does better with another action. Implement another, or widen "
+                "the compensation range."
             )
         # The plain model has the words, given the most and the least that contracts can give.
         plain = MoralHazard(on_points(replace(self.problem, pay_rule=None)), self.space)

@@ -236,15 +236,13 @@ class MoralHazard:
     def _unimplementable(self, proof: Multipliers) -> str:
         rows, mu = proof.of(0)
         rows, mu = (x[rows < self.problem.action.size] for x in (rows, mu))
-        rivals = [
-            base.spelt(self.problem, self.problem.action.at(b))
-            for b in rows[np.argsort(-mu)][:4].tolist()
-        ]
+        problem, dearest = self.problem, rows[np.argsort(-mu)][:4].tolist()
+        rivals = [base.spelt(problem, problem.action.at(b)) for b in dearest]
         rival = rivals[0] if len(rivals) == 1 else f"one of {'; '.join(rivals)}"
+        wanted = base.spelt(problem, problem.formulation.implement)
         return (
-            f"No contract can implement {base.spelt(self.problem, self.problem.formulation.implement)}: whatever "
-            f"the pay, the agent does better with {rival}. Implement another action, or widen the "
-            "compensation range."
+            f"No contract can implement {wanted}: whatever the pay, the agent does better with "
+            f"{rival}. Implement another action, or widen the compensation range."
         )
 
     def read(self, saved: Mapping[str, Any]) -> Solution:

@@ -138,7 +138,7 @@ class RepeatedContract:
         state, promise = int(period.nodes.state[node]), float(period.nodes.promise[node])
         place = f"at the promise {promise:.10g}"
         if problem.state.grids:
-            place += f" in the state {promises.state_words(problem, state)}"
+            place += f" in the state {base.spelt(problem, problem.state.at(state))}"
         if self.program.horizon is not None:
             place += f" in period {t + 1}"
         own = violation._replace(kind=violation.kind.removeprefix("node "), where=tuple(within))

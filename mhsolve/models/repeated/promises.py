@@ -24,14 +24,6 @@ _BETWEEN = 17  # promises in each state's range during that search
 _STEADY = 1e-6  # relative change in the rate at which an end converges, or in the end itself
 
 
-def state_words(problem: Problem, state: int) -> str:
-    labels = problem.labels
-    return ", ".join(
-        f"{name} = {labels[name][int(x)]}" if name in labels else f"{name} = {x:.10g}"
-        for name, x in problem.state.at(state).items()
-    )
-
-
 def dropped(problem: Problem, program: DynamicProgram, policy: Policy) -> list[str]:
     grid, periods = program.promises, policy.periods
     if program.horizon is not None:
@@ -93,7 +85,11 @@ def why_unkeepable(
 ) -> str:
     (state, promise), grid = program.start, program.promises
     possible, _ = possible_nodes(program, proof.limits)
-    where = f" in the state {state_words(problem, state)}" if problem.state.grids else ""
+    where = (
+        f" in the state {base.spelt(problem, problem.state.at(state))}"
+        if problem.state.grids
+        else ""
+    )
     try:
         low, high = _reach(program.step(possible[0]), solver)[state]
     except Stopped:
