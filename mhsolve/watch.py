@@ -33,6 +33,8 @@ class Watch:
         self._next_report = self.started + _REPORT_EVERY
 
     def expired(self) -> bool:
+        if self.interrupted:
+            return True
         now = perf_counter()
         if self._progress and now >= self._next_report and threading.get_ident() == self._owner:
             self._next_report = now + _REPORT_EVERY

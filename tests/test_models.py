@@ -107,7 +107,7 @@ def test_terms_that_cannot_satisfy_the_agent_are_proved_infeasible():
 
 
 def test_a_fruitless_search_does_not_claim_infeasibility(monkeypatch):
-    monkeypatch.setattr("mhsolve.solvers.pay_rules.search._Search.run", lambda self: None)
+    monkeypatch.setattr("mhsolve.solvers.pay_rules.search._Search.run", lambda *_: None)
     result = solved(LINEAR)
     assert result.status == "stopped" and result.message.startswith("None found")
 

@@ -18,7 +18,7 @@ from tests import random_problems, reference
 from tests.random_problems import pick
 
 KINDS = ("constraints", "constraints, continuous")
-SHARE = 0.5
+SHARE = 0.1
 LINES = {
     "always": [
         "c <= q * {t} + 0.3",

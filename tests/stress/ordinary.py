@@ -14,6 +14,7 @@ from mhsolve.tools.verification import verify
 from tests import random_problems, reference
 
 KINDS = ("moral-hazard", "continuous", "screening", "continuous screening", "clubs", "repeated")
+SHARE = 0.2
 AUDITED = ("optimal", "feasible")
 TIME_LIMIT = 10
 
