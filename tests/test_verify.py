@@ -127,5 +127,5 @@ def test_a_result_of_another_problem_is_told_so():
 def test_a_released_result_still_verifies(path):
     saved = read_saved(path)
     audit = mhsolve.verify(mhsolve.load(saved["problem"]), path)
-    assert audit.valid and audit.optimal is None
+    assert audit.valid and audit.optimal is (True if "certificate" in saved else None)
     assert audit.objective == pytest.approx(saved["objective"], rel=1e-9)
