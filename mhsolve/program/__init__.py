@@ -1,1 +1,1 @@
-"""The lottery program behind every model, with its audit and its dual bound."""
+"""The mathematical programs that models build, solvers solve and the certificate judges."""

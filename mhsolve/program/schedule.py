@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mhsolve.arrays import Flags, Floats, Ints
-from mhsolve.formula.calculus import breaks, derivative, enclose
+from mhsolve.arrays import Floats, Ints
+from mhsolve.formula.calculus import derivative, enclose
 from mhsolve.formula.expression import Expr
 
 
@@ -42,11 +42,6 @@ class Schedule:
     @cached_property
     def _slopes(self) -> list[Expr]:
         return [derivative(formula, name) for formula in self.formulas for name in self.names]
-
-    @cached_property
-    def kinked(self) -> Flags:
-        """The terms that move a kink or a jump, such as a strike or a threshold."""
-        return np.array([any(breaks(f, [n]) for f in self.formulas) for n in self.names], bool)
 
     def ranges(self, setting: int, low: Floats, high: Floats) -> tuple[Floats, Floats]:
         """Bounds on the choices while the terms stay between low and high; NaN if unknown."""

@@ -23,7 +23,6 @@ from mhsolve.models.moral_hazard.effort_grid import between_points, top_warnings
 from mhsolve.program.block import Block
 from mhsolve.program.family import Family
 from mhsolve.program.part import Part
-from mhsolve.program.payoff import Payoff
 from mhsolve.program.program import Program
 from mhsolve.program.rows.kind import RowKind
 from mhsolve.program.rows.obedience import Obedience
@@ -34,13 +33,6 @@ from mhsolve.program.space import Space
 from mhsolve.spec.problem import Problem
 
 PRINCIPAL, AGENT = 1, 2
-
-
-def pay_part(problem: Problem, space: Space) -> Part:
-    context = base.economy_context(problem)
-    formulas = [f for f in (problem.principal, problem.agent) if f is not None]
-    payoffs = [Payoff(formula.expr, context, space, formula.place) for formula in formulas]
-    return Part(base.probabilities(problem), payoffs, [PRINCIPAL, AGENT], motivates=True)
 
 
 def recommendations(problem: Problem, parts: tuple[Part, ...], ledger: Floats) -> Family:

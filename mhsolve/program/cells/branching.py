@@ -56,7 +56,7 @@ class BranchAndBound:
         self, graph: Graph, cells: Cells, start: Floats, accuracy: Floats, climb: Climber
     ) -> None:
         self.graph, self.space, self._climb = graph, graph.space, climb
-        self._cells, self._start = cells, start
+        self._start = start
         self._first = cells.heights(start[:, None])[:, 0]
         self.groups = graph.groups
         if not len(self.groups) or not np.isfinite(self._first).all():
