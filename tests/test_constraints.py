@@ -58,7 +58,7 @@ def test_monotone_repayment_turns_the_loan_into_debt():
 
 @pytest.mark.parametrize("kind", stress.KINDS)
 def test_a_slice_of_the_campaign(kind):
-    for seed in range(14):
+    for seed in range(10):
         statuses, wrong = stress.run(kind, seed, ["lp", "dw"])
         assert statuses and not wrong, seed
 

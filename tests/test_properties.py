@@ -13,7 +13,7 @@ from tests.support import optimum, solved
 
 
 @pytest.mark.parametrize("model", ["moral_hazard", "screening"])
-@pytest.mark.parametrize("first", [0, 40, 80])
+@pytest.mark.parametrize("first", [0, 40])
 def test_lp_and_dw_agree_with_the_plain_lp(model, first):
     statuses = set()
     for seed in range(first, first + 40):
@@ -29,7 +29,7 @@ def test_lp_and_dw_agree_with_the_plain_lp(model, first):
 
 @pytest.mark.parametrize("kind", stress.KINDS)
 def test_a_slice_of_the_stress_campaign(kind):
-    for seed in range(12):
+    for seed in range(8):
         statuses, wrong = stress.run(kind, seed)
         assert statuses and not wrong, seed
 

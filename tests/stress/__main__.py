@@ -7,7 +7,16 @@ from multiprocessing import get_context
 
 from tests.stress import campaigns, run_one
 
-STATUSES = ("optimal", "infeasible", "feasible", "approximate", "stopped", "gave up", "traceback")
+STATUSES = (
+    "optimal",
+    "infeasible",
+    "feasible",
+    "approximate",
+    "stopped",
+    "refused",
+    "gave up",
+    "traceback",
+)
 
 
 def main(count=2000, kinds=None):
