@@ -245,3 +245,7 @@ def test_a_search_does_no_more_work_once_time_is_up(name, more, monkeypatch):
 def test_against_an_exhaustive_search(kind, seed):
     statuses, faults = searches.run(kind, seed)
     assert statuses["auto"] in ("optimal", "feasible") and not faults
+
+
+def test_an_action_that_no_start_implements_still_has_its_thresholds_moved():
+    assert searches.run("terms, constraints", 18) == ({"auto": "feasible"}, [])

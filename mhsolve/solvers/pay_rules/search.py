@@ -30,9 +30,7 @@ from mhsolve.solvers.runner import Runner
 from mhsolve.watch import Stopped, Watch
 
 _SAMPLED_BLOCKS = 12  # that get random starts; more if `starts` is raised
-_SMALL = (
-    1_500  # outputs × climbs: fewer than this take hardly less time, so a small problem has more
-)
+_SMALL = 1_500  # outputs × climbs: fewer take hardly less time, so a small problem has more
 _BATCH = 1_000_000  # numbers in the largest array of one batch of climbs
 _LEADERS = 3  # blocks whose kinks are moved
 _HOPS = 4  # for each term and direction
@@ -49,6 +47,7 @@ class _Search:
         self.best, self.value, self.climbs = Solution.empty(), -np.inf, 0
         # The best that each block has reached, feasible or not.
         self.merits, self.terms = np.full(program.blocks, -np.inf), dict[int, Floats]()
+        self.implemented = np.zeros(program.blocks, bool)  # whether any terms were feasible
 
     def run(self, unrestricted: Solution) -> None:
         assert unrestricted.multipliers is not None
@@ -73,8 +72,11 @@ class _Search:
         for _ in range(_MOST_ROUNDS):
             live, starts = self._contenders(), Starts()
             ranked = live[np.argsort(-self.merits[live], kind="stable")]
+            # An action that no terms implement yet ranks last, however good it would be.
+            unmet = ranked[~self.implemented[ranked]][:_LEADERS].tolist()
             for rank, block in enumerate(ranked.tolist()):
-                merit, leads = self.merits[block], rank < max(_LEADERS, small // 20)
+                merit = self.merits[block]
+                leads = rank < max(_LEADERS, small // 20) or block in unmet
                 if leads and merit > hopped[block] + _IMPROVED:
                     moved = hops(self.smooth, block, self.terms[block], max(_HOPS, small // 10))
                     starts += [(block, terms, False) for terms in moved]
@@ -124,6 +126,7 @@ class _Search:
 
     def _keep(self, ends: Ends, level: float) -> None:
         merits, program = ends.merit, self.program
+        self.implemented[ends.blocks[ends.violation <= FEASIBLE]] = True
         order = np.argsort(-merits, kind="stable")
         for i in order[np.unique(ends.blocks[order], return_index=True)[1]]:
             if merits[i] > self.merits[block := int(ends.blocks[i])]:
