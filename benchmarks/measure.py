@@ -10,6 +10,7 @@ import sys
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from importlib import import_module
+from pathlib import Path
 from statistics import median
 from time import perf_counter
 
@@ -85,9 +86,14 @@ def _repeated(work: Callable[[], float]) -> Measure:
         started = perf_counter()
         answer = work()
         times.append(perf_counter() - started)
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
-    return Measure(median(times), peak, answer, len(times))
+    return Measure(median(times), _peak_bytes() / 1e6, answer, len(times))
+
+
+def _peak_bytes() -> int:
+    if sys.platform == "linux":  # whose ru_maxrss starts from the parent's
+        status = Path("/proc/self/status").read_text(encoding="ascii")
+        return 1024 * int(status.partition("VmHWM:")[2].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 if __name__ == "__main__":

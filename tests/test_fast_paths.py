@@ -1,5 +1,8 @@
 """Each fast path against the general one, and the work that it saves."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 
@@ -93,3 +96,16 @@ def test_polishing_makes_the_pay_of_an_action_lottery_exact():
     flat = result.contract[0]["at"]["c"]
     assert 0.5 / np.sqrt(flat) == pytest.approx(result.multipliers["resources"], rel=1e-11)
     assert result.gap < 1e-12
+
+
+@pytest.mark.parametrize("name", ["karaivanov", "monopoly"])
+def test_a_program_is_freed_without_the_garbage_collector(name):
+    """Or a sweep would pile up their tables."""
+    gc.disable()
+    try:
+        solved = solving.solve_watched(mhsolve.load(example(name)), None, Watch())
+        program = weakref.ref(solved.model.program)
+        del solved
+        assert program() is None
+    finally:
+        gc.enable()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 
@@ -61,7 +62,8 @@ class Temptations:
     """
 
     def __init__(self, program: Screening) -> None:
-        self.program = program
+        # The program keeps this. A cycle would hold its tables long after the solve.
+        self.program: Screening = weakref.proxy(program)
         self.factors, self.curves, self.entangled = list[Floats](), [], []
         for b, basket in enumerate(program.baskets):
             names, rest = basket.space.names, []
