@@ -74,7 +74,7 @@ def _scaling() -> bool:
 
     from matplotlib.axes import Axes
 
-    from mhsolve.report.plots.canvas import draw
+    from mhsolve.report.plots.canvas import compose, save_figure
 
     times = [1000 * m.seconds for found in curves.values() for m in found.values() if not m.failure]
 
@@ -85,7 +85,8 @@ def _scaling() -> bool:
             axis.set_major_formatter("{x:,.0f}")
             axis.set_minor_formatter("")
 
-    draw(str(_FIGURE), "Load plus solve, audit included", [partial(curve, name=n) for n in curves])
+    figure = compose("Load plus solve, audit included", [partial(curve, name=n) for n in curves])
+    save_figure(figure, str(_FIGURE))
     return not any(found.failure for curve in curves.values() for found in curve.values())
 
 
