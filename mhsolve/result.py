@@ -130,6 +130,14 @@ class Trace(TypedDict):
     choices: list[list[float]]
 
 
+class TypeResult(TypedDict):
+    mass: float
+    parameters: dict[str, float]
+    utility: float
+    payment: float
+    expected: dict[str, float]
+
+
 class StagedResult(Result):
     """The result of a model that `hybrid` and `lagrangian` can solve."""
 

@@ -6,8 +6,12 @@ set `SHARE`, the part of the count that it draws. A module without `KINDS` is a 
 """
 
 import pkgutil
+import traceback
+from contextlib import contextmanager
 from functools import cache
 from importlib import import_module
+
+import mhsolve
 
 
 @cache
@@ -21,3 +25,15 @@ def campaigns():
 def run_one(task):
     kind, seed = task
     return task, *campaigns()[kind].run(kind, seed)
+
+
+@contextmanager
+def failures_noted(name, statuses, wrong):
+    """A solver may give up. Any other exception is a wrong answer."""
+    try:
+        yield
+    except mhsolve.SolverError:
+        statuses[name] = "gave up"
+    except Exception:
+        statuses[name] = "traceback"
+        wrong.append(f"{name}: {traceback.format_exc(-3)}")

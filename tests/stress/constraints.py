@@ -6,8 +6,8 @@ contract itself is then checked against each constraint.
 
 import copy
 import itertools
-import traceback
 from collections import defaultdict
+from contextlib import suppress
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from mhsolve.errors import NotApplicableError
 from mhsolve.options import METHODS
 from tests import random_problems, reference
 from tests.random_problems import pick
+from tests.stress import failures_noted
 
 KINDS = ("constraints", "constraints, continuous")
 SHARE = 0.1
@@ -155,26 +156,17 @@ def run(kind, seed, methods=METHODS):
     del free["constraints"]
     statuses, wrong = {}, []
     for method in methods:
-        try:
+        with failures_noted(method, statuses, wrong), suppress(NotApplicableError):
             result, without = (
                 mhsolve.solve(
                     mhsolve.load(d, {"solver.lagrangian.iterations": 100}), method, time_limit=10
                 )
                 for d in (document, free)
             )
-        except NotApplicableError:
-            continue
-        except mhsolve.SolverError:
-            statuses[method] = "gave up"
-            continue
-        except Exception:
-            statuses[method] = "traceback"
-            wrong.append(f"{method}: {traceback.format_exc(-3)}")
-            continue
-        statuses[method] = result.status
-        wrong += [
-            f"{method}: {fault}" for fault in _faults(document, result, without, expected, sure)
-        ]
+            statuses[method] = result.status
+            wrong += [
+                f"{method}: {fault}" for fault in _faults(document, result, without, expected, sure)
+            ]
     return statuses, wrong
 
 

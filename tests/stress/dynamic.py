@@ -7,7 +7,6 @@ must also verify and print, and keep its contract's worth when utilities are shi
 import copy
 import json
 import math
-import traceback
 
 import numpy as np
 
@@ -15,6 +14,7 @@ import mhsolve
 from mhsolve.tools.verification import verify
 from tests import plain_repeated, reference
 from tests.random_problems import pick
+from tests.stress import failures_noted
 
 KINDS = ("dynamic", "dynamic, continuous")
 SHARE = 0.012
@@ -150,16 +150,11 @@ def run(kind, seed):
     if "continuous" not in kind:
         solves |= {"rescaled": (twin, None, back), other: (document, other, float)}
     for name, (stated, method, plain) in solves.items():
-        try:
+        with failures_noted(name, statuses, wrong):
             problem = mhsolve.load(stated)
             result = mhsolve.solve(problem, method, time_limit=120)
             statuses[name] = result.status
             wrong += [f"{name}: {fault}" for fault in _faults(problem, result, plain, expected)]
-        except mhsolve.SolverError:
-            statuses[name] = "gave up"
-        except Exception:
-            statuses[name] = "traceback"
-            wrong.append(f"{name}: {traceback.format_exc(-3)}")
     return statuses, wrong
 
 

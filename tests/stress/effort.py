@@ -5,7 +5,6 @@ on the principal in its deviations and harder in its recommendations, so it is n
 """
 
 import copy
-import traceback
 from collections import defaultdict
 
 import numpy as np
@@ -13,6 +12,7 @@ import numpy as np
 import mhsolve
 from tests import reference
 from tests.random_problems import pick
+from tests.stress import failures_noted
 
 KINDS = ("effort", "effort, unusual")
 SHARE = 0.02
@@ -127,19 +127,12 @@ def run(kind, seed):
     document, statuses, wrong, values = draw(seed, "unusual" in kind), {}, [], []
     is_continuous = "points" not in document["grids"]["compensation"]["c"]
     for method in ("dw", "hybrid")[: 1 + (is_continuous and seed % 2)]:
-        try:
+        with failures_noted(method, statuses, wrong):
             result = mhsolve.solve(mhsolve.load(document), method, time_limit=30)
-        except mhsolve.SolverError:
-            statuses[method] = "gave up"
-            continue
-        except Exception:
-            statuses[method] = "traceback"
-            wrong.append(f"{method}: {traceback.format_exc(-3)}")
-            continue
-        statuses[method] = result.status
-        grids = GRIDS if method == "dw" and "unusual" not in kind else ()
-        wrong += [f"{method}: {fault}" for fault in faults(document, result, grids)]
-        values += [result.objective] * (result.status == "optimal")
+            statuses[method] = result.status
+            grids = GRIDS if method == "dw" and "unusual" not in kind else ()
+            wrong += [f"{method}: {fault}" for fault in faults(document, result, grids)]
+            values += [result.objective] * (result.status == "optimal")
     if values and np.ptp(values) > 1e-7:
         wrong.append(f"the methods disagree: {values}")
     return statuses, wrong

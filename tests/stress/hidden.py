@@ -7,8 +7,8 @@ levels, which may change nothing but the objective's own.
 """
 
 import itertools
-import traceback
 from collections import defaultdict
+from contextlib import suppress
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp
@@ -17,6 +17,7 @@ import mhsolve
 from mhsolve.errors import NotApplicableError
 from tests import reference
 from tests.random_problems import pick
+from tests.stress import failures_noted
 from tests.stress.constraints import LINES, lines, slack
 
 KINDS = ("types and actions", "types and actions, continuous", "sure pay on a grid")
@@ -269,7 +270,7 @@ def run(kind, seed, methods=("lp", "dw", "hybrid")):
     stated, back = moved(document, seed) if seed % 2 else (document, float)
     expected = Plain(document).optimum()
     for method in methods:
-        try:
+        with failures_noted(method, statuses, wrong), suppress(NotApplicableError):
             problem = mhsolve.load(stated)
             result = mhsolve.solve(problem, method, time_limit=10)
             faults = list(_faults(document, result, back, expected))
@@ -282,17 +283,8 @@ def run(kind, seed, methods=("lp", "dw", "hybrid")):
                 faults = []
             elif result.status in ("optimal", "feasible"):
                 faults += _unverified(problem, result)
-        except NotApplicableError:
-            continue
-        except mhsolve.SolverError:
-            statuses[method] = "gave up"
-            continue
-        except Exception:
-            statuses[method] = "traceback"
-            wrong.append(f"{method}: {traceback.format_exc(-3)}")
-            continue
-        statuses[method] = result.status
-        wrong += [f"{method}: {fault}" for fault in faults]
+            statuses[method] = result.status
+            wrong += [f"{method}: {fault}" for fault in faults]
     return statuses, wrong
 
 

@@ -6,7 +6,6 @@ bound may lie below it, and nothing that is called optimal may be worse.
 """
 
 import itertools
-import traceback
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, milp, minimize
@@ -15,6 +14,7 @@ import mhsolve
 from mhsolve.tools.verification import verify
 from tests.random_problems import pick
 from tests.reference import points, value
+from tests.stress import failures_noted
 
 KINDS = ("types on ranges", "types on grids", "types without lotteries")
 SHARE = 0.02
@@ -169,18 +169,13 @@ def run(kind, seed, methods=None):
     least = witnesses[0] if witnesses else -np.inf
     problem, statuses, wrong = mhsolve.load(document), {}, []
     for method in methods or (["auto"] if on_ranges else ["lp", "dw"]):
-        try:
+        with failures_noted(method, statuses, wrong):
             result = mhsolve.solve(problem, method, time_limit=TIME_LIMIT)
             statuses[method] = result.status
             faults = itertools.chain(
                 _refuted(result, best, least), _unsound(result, problem, plain)
             )
             wrong += [f"{method}: {fault}" for fault in faults]
-        except mhsolve.SolverError:
-            statuses[method] = "gave up"
-        except Exception:
-            statuses[method] = "traceback"
-            wrong.append(f"{method}: {traceback.format_exc(-3)}")
     return statuses, wrong
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import TypedDict
 
-from mhsolve.result import StagedResult
+from mhsolve.result import StagedResult, TypeResult
 
 
 class Recommendation(TypedDict):
@@ -13,14 +13,6 @@ class Recommendation(TypedDict):
     agent_utility: float
     principal_utility: float
     utility_by_action: list[float]
-
-
-class TypeResult(TypedDict):
-    mass: float
-    parameters: dict[str, float]
-    utility: float
-    payment: float
-    expected: dict[str, float]
 
 
 class FirstOrderApproach(TypedDict):

@@ -18,7 +18,7 @@ from mhsolve.errors import did_you_mean, refusal
 from mhsolve.formula.calculus import derivative
 from mhsolve.models import base
 from mhsolve.models.screening.domain import check_resolution, checked
-from mhsolve.models.screening.result import TypeResult
+from mhsolve.models.screening.result import ScreenedType
 from mhsolve.models.screening.wedges import Wedges
 from mhsolve.program.region import Requirement
 from mhsolve.program.screening.formulas import INDEX
@@ -90,7 +90,7 @@ class ScreeningModel:
             _listed(wedges.in_order()),
             menu.holder.searchsorted(np.arange(program.types + 1)),
         )
-        types: dict[str, TypeResult] = {}
+        types: dict[str, ScreenedType] = {}
         for t, (kind, mean) in enumerate(zip(self.problem.types, means.T.tolist())):
             atoms = range(starts[t], starts[t + 1])
             types[kind.name] = {
